@@ -1,0 +1,1 @@
+"""A simulated scanner: phantoms, the signal, the two devices and their faults."""

@@ -1,0 +1,1 @@
+"""Finding where each voxel lies in the array frame, and how well that is known."""

@@ -1,0 +1,198 @@
+"""A scan in, a calibration with its verdict out."""
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+from scipy import ndimage, special
+from threadpoolctl import threadpool_limits
+
+from ulfd.calibration import verdict
+from ulfd.calibration.channels import ChannelComparison
+from ulfd.calibration.edge import constrain_to_sphere, measure_edge
+from ulfd.calibration.estimate import Estimator
+from ulfd.calibration.likelihood import DISTORTION_THAT_MATTERS, Fit, NoSolution
+from ulfd.calibration.mapping import Mapping
+from ulfd.calibration.options import Options
+from ulfd.calibration.reconstruct import magnetisation
+from ulfd.calibration.result import Calibration, Solution
+from ulfd.calibration.uncertainty import checked_region, error_bound
+from ulfd.errors import InputError
+from ulfd.imaging.fourier import voxel_grid
+from ulfd.imaging.scan import Scan
+from ulfd.sensors.array import SensorArray
+
+_NOT_A_SPHERE = 0.05
+
+
+@dataclass
+class _Draft:
+    """The answer while its parts are still being added."""
+
+    mapping: Mapping
+    covariance: np.ndarray
+    b0: np.ndarray
+    region: np.ndarray
+    reasons: list[str] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+
+    def bound(self) -> float:
+        return error_bound(self.mapping, self.covariance, self.region)
+
+
+def calibrate(scan: Scan, array: SensorArray, options: Options, source: str = "the scan") -> Calibration:
+    """Data that cannot be trusted give a rejected calibration; only a wrong request raises."""
+    if conflict := options.conflict():
+        raise InputError(conflict)
+    if min(scan.matrix) == 1:
+        raise InputError(f"{source} is two-dimensional. A calibration needs a three-dimensional scan.")
+    if options.method == "published" and not scan.is_complete:
+        raise InputError(f"{source} lacks lines that the published method needs. Use method likelihood.")
+    used, sensors = array.match(scan.channels, source)
+    scan = replace(scan.take_channels(used), channels=sensors.names)
+    estimator = Estimator(scan, sensors, options)
+    solution, notes = None, []
+    try:
+        # The slices already keep every core busy; threads inside BLAS would fight them.
+        with threadpool_limits(1, "blas"), np.errstate(all="ignore"):
+            solution, reasons, notes = _conclude(*estimator.run(), options)
+    except NoSolution as failure:
+        reasons = list(failure.args)
+    except np.linalg.LinAlgError:
+        reasons = ["The data do not determine the mapping. Check the array, the channel names and the phantom."]
+    return Calibration(
+        array=array,
+        matrix=scan.matrix,
+        nominal_voxel_size=scan.voxel_size,
+        method=options.method,
+        tolerance=options.tolerance,
+        shots=int(scan.averages.sum()),
+        solution=solution,
+        reasons=tuple(reasons + estimator.hints if reasons else ()),
+        notes=tuple(estimator.notes + notes),
+        channel_faults=tuple(estimator.faults),
+    )
+
+
+def _conclude(fit: Fit, comparison: ChannelComparison, options: Options) -> tuple[Solution, list[str], list[str]]:
+    geometry, names = fit.geometry, fit.problem.array.names
+    draft = _Draft(geometry.mapping, fit.covariance(), geometry.frame[2], checked_region(fit.model, geometry.mapping))
+    residual = verdict.Residual.of(fit)
+    draft.reasons += residual.reasons() + verdict.implausible_geometry(draft.mapping, fit.problem.scan, draft.region)
+    if not fit.converged:
+        draft.reasons.append("The fit did not converge. The signal may be too weak.")
+    if options.model == "auto":
+        draft.notes.append(_model_note(fit))
+    effects = verdict.unmodelled_effects(fit)
+    if not draft.reasons and options.sphere_radius:
+        _use_sphere(draft, fit, options.sphere_radius)
+    if not draft.reasons and options.method == "published":
+        _use_published(draft, fit, options)
+
+    noise_bound = draft.bound()
+    bound = float(np.linalg.norm([noise_bound + sum(effects.values()), residual.error, verdict.MODEL_ERROR]))
+    if not np.isfinite(bound):
+        raise NoSolution(*draft.reasons, "The fit diverged.")
+    noticeable = [sentence for sentence, shift in effects.items() if shift > DISTORTION_THAT_MATTERS]
+    if bound > options.tolerance and not draft.reasons:
+        remedy = "More signal or more shots would lower it." if noise_bound > bound / 2 else ""
+        if residual.error > bound / 2:
+            remedy = f"The sensor model misses {residual.misfit:.1%} of the signal; check the array's geometry."
+        summary = f"The predicted error, {bound * 1e3:.2f} mm, is over the tolerance of {options.tolerance * 1e3:g} mm."
+        draft.reasons += [f"{summary} {remedy}".strip(), *noticeable]
+    elif not draft.reasons:
+        draft.notes += noticeable
+    gains_matter = "gains" in fit.groups or np.any(geometry.gains != 1)
+    if "gains" in fit.groups:
+        draft.notes.append(_gains_note(fit))
+    solution = Solution(
+        mapping=draft.mapping,
+        covariance=draft.covariance * (bound / noise_bound) ** 2,
+        b0_direction=draft.b0,
+        b0_fitted=options.b0 is None,
+        region=draft.region,
+        predicted_error=bound,
+        misfit=residual.misfit,
+        residual_to_noise=residual.to_noise,
+        snr=verdict.paper_snr(fit),
+        gains=dict(zip(names, map(complex, geometry.gains), strict=True)) if gains_matter else {},
+        channel_residuals=dict(zip(names, map(float, comparison.residual_levels()), strict=True)),
+    )
+    return solution, draft.reasons, draft.notes
+
+
+def _model_note(fit: Fit) -> str:
+    evidence = fit.distortion_evidence
+    assert evidence is not None
+    test = f"χ² = {evidence.chi_square:.0f} on {evidence.freedom} degrees of freedom"
+    if fit.geometry.mapping.model != "affine":
+        return f"The mapping has distortion terms: they are significant ({test}) and move it by up to {evidence.shift * 1e3:.2f} mm."
+    if evidence.shift <= DISTORTION_THAT_MATTERS:
+        return f"The mapping is affine: any distortion is too small to matter ({evidence.shift * 1e3:.2f} mm)."
+    return f"The mapping is affine: no significant distortion was found ({test})."
+
+
+def _gains_note(fit: Fit) -> str:
+    logs = np.log(fit.geometry.gains)
+    for group in fit.problem.array.coil_groups:
+        logs[group] -= logs[group].mean()
+    return f"Channel gains were fitted: they scatter by {logs.real.std():.1%} and {np.degrees(logs.imag.std()):.1f}°."
+
+
+def _use_sphere(draft: _Draft, fit: Fit, radius: float) -> None:
+    voxel_volume = abs(np.linalg.det(draft.mapping.jacobian(fit.problem.scan.centre[None] * 1.0)[0]))
+    seen = float(np.cbrt(fit.model.body.mean() * np.prod(fit.problem.scan.matrix) * voxel_volume * 3 / 4 / np.pi))
+    if abs(seen / radius - 1) < 0.2:
+        edge = measure_edge(fit, radius)
+        if edge.misfit > _NOT_A_SPHERE:
+            draft.reasons.append("The object is not a smoothly filled sphere. Calibrate without a sphere radius.")
+            return
+        seen = edge.seen_radius
+        mapping, covariance, chi_square = constrain_to_sphere(edge, fit.solved_at.mapping, draft.mapping, draft.covariance)
+        if special.chdtrc(6, chi_square) > 1e-4 or np.abs(edge.bulge).max() < DISTORTION_THAT_MATTERS:
+            draft.mapping, draft.covariance = mapping, covariance
+            draft.notes.append(f"The sphere's edge was used for scale and shear; the sensors give it {seen * 1e3:.2f} mm.")
+            return
+    draft.reasons.append(
+        f"The data contradict a sphere of radius {radius * 1e3:g} mm: the object's mean radius is {seen * 1e3:.1f} mm. "
+        "Give the inner radius of a round phantom, or leave the radius out."
+    )
+
+
+def _use_published(draft: _Draft, fit: Fit, options: Options) -> None:
+    """Replace the mapping by the paper's. That method has no error estimate, so this fit is its yardstick."""
+    from ulfd.calibration import published
+
+    problem, model = fit.problem, fit.model
+    matrix = problem.scan.matrix
+    on_model_grid = (voxel_grid(matrix) - problem.scan.centre) / matrix * model.shape + np.array(model.shape) // 2
+    body = ndimage.map_coordinates(model.body * 1.0, np.moveaxis(on_model_grid, -1, 0), order=1) > 0.5
+    voxels = published.interior_voxels(published.find_phantom(np.abs(magnetisation(problem, fit.geometry)), body))
+    if len(voxels) < 30:
+        draft.reasons.append("Too few voxels lie deep inside the phantom. Use smaller voxels, or method likelihood.")
+        return
+    # The paper's channels are all alike; this gives each kind of coil the same noise.
+    scale = np.empty(len(problem.array))
+    for group in problem.array.coil_groups:
+        scale[group] = np.median(np.diag(problem.covariance).real[group]) ** -0.5
+    distorted = options.model == "quadratic" or (options.model == "auto" and draft.mapping.model != "affine")
+    result = published.fit_published(
+        problem.array,
+        voxels.astype(float),
+        published.voxel_vectors(problem.scan, voxels) * scale[:, None],
+        fit.geometry.frame,
+        model="quadratic" if distorted else "affine",
+        fit_b0=options.b0 is None,
+        weights=scale * fit.geometry.gains,
+    )
+    q = np.vstack([draft.region, model.body_voxels[::50]])
+    tangents = result.mapping.tangents(q).reshape(3 * len(q), -1)
+    transfer = np.linalg.lstsq(tangents, draft.mapping.tangents(q).reshape(3 * len(q), -1), rcond=None)[0]
+    gap = np.linalg.norm(result.mapping.to_array(draft.region) - draft.mapping.to_array(draft.region), axis=1).max()
+    widening = 1 + (gap / draft.bound()) ** 2
+    draft.mapping, draft.b0 = result.mapping, result.frame[2]
+    draft.covariance = transfer @ draft.covariance @ transfer.T * widening
+    rounds = f", after {result.rounds} rounds for uneven polarisation" if result.rounds else ""
+    draft.notes.append(
+        f"The published objective reached {result.objective:.4f} on {len(voxels)} voxels{rounds}. "
+        f"Its mapping lies up to {gap * 1e3:.2f} mm from the likelihood estimate."
+    )

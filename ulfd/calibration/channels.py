@@ -1,0 +1,141 @@
+"""Finding channels that are sick, and saying how."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ulfd.calibration.likelihood import Fit
+from ulfd.calibration.slices import SMOOTHED_NOISE, smooth_across_slices
+from ulfd.imaging.noise import Whitener
+from ulfd.imaging.scan import Scan
+from ulfd.sensors.array import SensorArray, channel_key
+
+# Noise amplitude, as a multiple of the median of like channels.
+_NOISY = 3.5
+_CHI_SQUARE = 36.0
+
+
+@dataclass(frozen=True)
+class ChannelFault:
+    """`reason` is one of dead, saturated, noisy, reversed, swapped, gain and mismatch."""
+
+    channel: str
+    reason: str
+    detail: str
+
+
+def unusable_channels(scan: Scan) -> list[ChannelFault]:
+    """Faults that show without any model: no numbers, no variation, or clipping."""
+    saturated = set(map(channel_key, scan.saturated))
+    totals = scan.lines.sum(axis=(0, 2)) + (0 if scan.noise is None else scan.noise.sum(axis=1))
+    central = scan.lines[np.argsort(np.linalg.norm(scan.cycles, axis=1))[:16]]
+    faults = []
+    for index, name in enumerate(scan.channels):
+        samples = central[:, index].ravel()
+        if not np.isfinite(totals[index]):
+            faults.append(ChannelFault(name, "dead", "its samples are not all numbers"))
+        elif channel_key(name) in saturated:
+            faults.append(ChannelFault(name, "saturated", "its converter clipped"))
+        elif np.all(samples == samples[0]):
+            faults.append(ChannelFault(name, "dead", "its output is constant"))
+        elif _is_clipped(samples):
+            faults.append(ChannelFault(name, "saturated", "its largest samples all have one value"))
+    return faults
+
+
+def _is_clipped(samples: np.ndarray) -> bool:
+    """A symmetric object can repeat its peak a few times; only a limiter repeats it more often."""
+    parts = np.abs(np.concatenate([samples.real, samples.imag]))
+    return any(np.sum(values >= values.max() * (1 - 1e-6)) > 8 for values in (parts, np.abs(samples)))
+
+
+def noisy_channels(array: SensorArray, covariance: np.ndarray) -> list[ChannelFault]:
+    # Noise that other channels share is removed by whitening, so only a channel's own part counts.
+    own = np.diag(Whitener.of(covariance).precision()).real ** -0.5
+    return [
+        ChannelFault(array.names[group[i]], "noisy", f"its noise is {ratio:.0f} times that of like channels")
+        for group in array.coil_groups
+        for i, ratio in enumerate(own[group] / np.median(own[group]))
+        if ratio > _NOISY
+    ]
+
+
+class ChannelComparison:
+    """Each channel's data beside what the fit predicts for it, as rows (C, N)."""
+
+    def __init__(self, fit: Fit) -> None:
+        self.array, self.gains = fit.problem.array, fit.solved_at.gains
+        # The outer lines would add more noise than signal.
+        central = np.linalg.norm(fit.model.cycles, axis=1) <= 4.5
+
+        def rows(values: np.ndarray) -> np.ndarray:
+            smooth = smooth_across_slices(values[:, :, central]).astype(complex)
+            return smooth.transpose(1, 0, 2).reshape(len(self.array), -1)
+
+        self.measured = rows(fit.model.unwhitened)
+        self.predicted = rows(fit.model.predict(fit.slices, fit.solved_at, self.array)) * self.gains[:, None]
+        self.energy = np.sum(np.abs(self.predicted) ** 2, axis=1)
+        self.precision = fit.problem.whitener.precision().astype(complex)
+
+    def residual_levels(self) -> np.ndarray:
+        """(C,): each channel's residual amplitude as a multiple of its noise."""
+        own = self.precision @ (self.measured - self.predicted)
+        return np.sqrt(np.mean(np.abs(own) ** 2, axis=1) / np.diag(self.precision).real / SMOOTHED_NOISE)
+
+    def faults(self, gain_limit: float, shape_limit: float) -> list[ChannelFault]:
+        """Channels whose gain is off by more than `gain_limit`, or whose images have the wrong shape.
+
+        The worst is set aside first: through correlated noise it would make its neighbours look bad too.
+        """
+        precision, residual = self.precision.copy(), self.measured - self.predicted
+        weighted = precision @ residual
+        scale = self.energy.copy()
+        typical_gain = self.gains.astype(complex)
+        for group in self.array.coil_groups:
+            scale[group] = np.maximum(scale[group], 0.1 * np.median(scale[group]))
+            typical_gain[group] = np.median(self.gains[group].real) + 1j * np.median(self.gains[group].imag)
+        remaining, found, worst_badness = np.ones(len(scale), bool), [], 0.0
+        while remaining.sum() > len(scale) / 2:
+            variance = 1 / np.where(remaining, np.diag(precision).real, 1)
+            own = weighted * variance[:, None]
+            excess_gain = np.sum(self.predicted.conj() * own, axis=1) / self.energy
+            gain_error = np.abs((1 + excess_gain) * self.gains / typical_gain - 1) ** 2 * self.energy
+            unexplained = (np.sum(np.abs(own) ** 2, axis=1) - np.abs(excess_gain) ** 2 * self.energy) / variance
+            expected = max(np.median(unexplained[remaining]), SMOOTHED_NOISE * own.shape[1])
+            # The noise level of a channel is itself known only to some percent.
+            margin = expected * (0.25 + 10 / np.sqrt(own.shape[1]))
+            badness = np.maximum(
+                (gain_error > _CHI_SQUARE * variance) * gain_error / gain_limit**2,
+                (unexplained - expected - margin) * variance / shape_limit**2,
+            ) * (remaining / scale)
+            worst = int(np.argmax(badness))
+            worst_badness = max(worst_badness, badness[worst])
+            # Lesser suspects may only suffer from the pull of the worst; the next fit will tell.
+            usual = np.median((gain_error / gain_limit**2 / scale)[remaining])
+            if badness[worst] < max(1, worst_badness / 8, 10 * usual):
+                break
+            found.append(worst)
+            remaining[worst] = False
+            column = precision[:, worst] / precision[worst, worst]
+            weighted -= np.outer(column, weighted[worst])
+            precision -= np.outer(column, precision[worst])
+        return [self._diagnose(index) for index in found]
+
+    def _diagnose(self, index: int) -> ChannelFault:
+        name = self.array.names[index]
+        overlaps = self.predicted.conj() @ self.measured[index]
+        gain = overlaps[index] / self.energy[index] * self.gains[index] / np.median(np.abs(self.gains))
+        # How much of this channel's data each channel's prediction explains as it stands, and when scaled.
+        as_is, scaled = 2 * overlaps.real - self.energy, np.abs(overlaps) ** 2 / self.energy
+        other = int(np.argmax(as_is))
+        if other != index and as_is[other] > max(scaled[index], 0.6 * self.energy[other]):
+            back = 2 * np.vdot(self.predicted[index], self.measured[other]).real - self.energy[index]
+            if back > 0.5 * self.energy[index]:
+                return ChannelFault(name, "swapped", f"it carries the signal of {self.array.names[other]}")
+        if abs(gain) < 0.2 and scaled.max() < 0.2 * self.energy[index]:
+            return ChannelFault(name, "dead", "it carries no signal")
+        if abs(gain + 1) < 0.4:
+            return ChannelFault(name, "reversed", "its polarity is reversed")
+        if abs(gain - 1) > 0.25 and scaled[index] > 0.9 * scaled.max():
+            return ChannelFault(name, "gain", f"its gain is {abs(gain):.2f} at {np.angle(gain, deg=True):.0f}°")
+        return ChannelFault(name, "mismatch", "its images do not have the shape of its profile")

@@ -1,0 +1,145 @@
+"""A spherical phantom of known radius fixes scale and shear by its edge.
+
+The fit of the geometry uses only what the magnetisation cannot explain, and this module uses only the
+magnetisation. Their errors are therefore independent, and they combine by a Kalman update.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import ndimage, special
+
+from ulfd.calibration.likelihood import Fit
+from ulfd.calibration.mapping import Mapping, monomials
+from ulfd.imaging.fourier import cycles, to_image, to_kspace, voxel_grid
+
+_RENDER_STEP = 0.003
+_BLUR = 0.0022
+# The error of the edge model itself, in metres of radius.
+_MODEL_ERROR = 0.015e-3
+
+
+@dataclass(frozen=True)
+class Edge:
+    """The surface is at |r − centre| = radius + Σ bulge_ij n_i n_j, with n the unit normal.
+
+    `bulge` follows the order of the second-degree `monomials`; `misfit` is the share of the image's
+    amplitude that a smoothly filled sphere does not explain.
+    """
+
+    centre: np.ndarray
+    radius: float
+    bulge: np.ndarray
+    covariance: np.ndarray
+    misfit: float
+
+    @property
+    def seen_radius(self) -> float:
+        return self.radius + float(self.bulge[[0, 3, 5]].mean())
+
+
+def measure_edge(fit: Fit, radius: float) -> Edge:
+    """Fit a smooth complex density times a slightly deformed sphere to the magnetisation."""
+    model, mapping, scan = fit.model, fit.solved_at.mapping, fit.problem.scan
+    band = model.band(margin=0.5)
+    image = to_image(to_kspace(model.volume(fit.slices, [s.amplitude / s.norm for s in fit.slices])) * band)
+    sensitivity = model.volume(fit.slices, [s.norm for s in fit.slices])
+    noise = np.divide(1, sensitivity, out=np.zeros(model.shape), where=sensitivity > 0)
+    # Filtering spreads the noise of deep voxels into their neighbours.
+    weights = (sensitivity > 0) / np.sqrt(ndimage.uniform_filter(noise**2, 3) + 1e-6 * noise.max() ** 2)
+
+    render = _Renderer(mapping, scan.matrix, model.shape, band)
+    centre = mapping.to_array(model.body_voxels).mean(axis=0)
+    phase = _smooth_phase(image * model.body, mapping.to_array(model.grid.reshape(-1, 3)), centre, radius)
+    near = np.linalg.norm(render.points - centre, axis=1) < 1.25 * radius + 0.01
+    points = render.points[near]
+    terms = monomials((points - centre) / radius, 3)
+    density_terms = (terms * np.exp(1j * terms[:, 1:10] @ phase)[:, None]).astype(np.complex64)
+    target, bulge = (image * weights).ravel(), np.zeros(6)
+    for _ in range(12):
+        distance = np.linalg.norm(points - centre, axis=1) + 1e-9
+        shapes = monomials((points - centre) / distance[:, None], 2)[:, 1:]
+        outside = (distance - radius - shapes[:, 3:] @ bulge) / _BLUR
+        peak = np.exp(-(outside**2) / 2) / np.sqrt(2 * np.pi)
+        filled = special.ndtr(-outside) - _BLUR / np.maximum(distance, radius / 2) * peak
+        basis, triangle = np.linalg.qr(render(near, density_terms * filled[:, None]) * weights.reshape(-1, 1))
+        explained = basis.conj().T @ target
+        density = density_terms @ np.linalg.solve(triangle, explained)
+        slopes = render(near, shapes * (density * peak / _BLUR)[:, None]) * weights.reshape(-1, 1)
+        slopes -= basis @ (basis.conj().T @ slopes)
+        estimator = np.linalg.solve((slopes.conj().T @ slopes).real, slopes.conj().T)
+        residual = target - basis @ explained
+        step = (estimator @ residual).real
+        step *= min(1, 0.008 / np.abs(step).max())
+        centre, bulge = centre + step[:3], bulge + step[3:]
+        if np.abs(step).max() < 0.05e-3:
+            break
+
+    # The fitted magnetisation has noise of about 1 / (sensitivity² · averages) per line.
+    averaging = np.ones(model.shape[1:])
+    averaging[tuple((model.cycles + np.array(model.shape[1:]) // 2).T)] = model.averages**-0.5
+    response = to_image(to_kspace(estimator.conj().reshape(-1, *model.shape) * weights) * band * averaging) * noise
+    response = response.reshape(len(response), -1)[3:]
+    covariance = (response.conj() @ response.T).real / 2 + _MODEL_ERROR**2 * np.eye(6)
+    noise_energy = np.mean((band * averaging) ** 2) * np.sum((weights * noise) ** 2)
+    excess = max(np.sum(np.abs(residual) ** 2) - 2 * noise_energy, 0)
+    return Edge(centre, radius, bulge, covariance, float(np.sqrt(excess) / np.linalg.norm(target)))
+
+
+def constrain_to_sphere(
+    edge: Edge, seen_with: Mapping, mapping: Mapping, covariance: np.ndarray
+) -> tuple[Mapping, np.ndarray, float]:
+    """The mapping and covariance under which the edge is the given sphere, and the χ² (6) of that."""
+    normals = directions(200)
+    q = seen_with.to_voxel(edge.centre + edge.radius * normals)
+    to_bulge = np.linalg.pinv(monomials(normals, 2)[:, 1:])[3:]
+    effect = to_bulge @ np.einsum("ni,nip->np", normals, mapping.tangents(q))
+    bulge = edge.bulge + to_bulge @ np.sum(normals * (mapping.to_array(q) - seen_with.to_array(q)), axis=1)
+    spread = effect @ covariance @ effect.T + edge.covariance
+    gain = np.linalg.solve(spread, effect @ covariance).T
+    chi_square = float(bulge @ np.linalg.solve(spread, bulge))
+    return mapping.stepped(-gain @ bulge), covariance - gain @ spread @ gain.T, chi_square
+
+
+def directions(count: int) -> np.ndarray:
+    """Unit vectors spread evenly over the sphere."""
+    height = 1 - (2 * np.arange(count) + 1) / count
+    angle = np.pi * (3 - np.sqrt(5)) * np.arange(count)
+    return np.c_[np.sqrt(1 - height**2) * np.cos(angle), np.sqrt(1 - height**2) * np.sin(angle), height]
+
+
+class _Renderer:
+    """Takes a blurred object on a fine grid to its image through the band, with the blur undone."""
+
+    def __init__(self, mapping: Mapping, matrix: tuple[int, ...], shape: tuple[int, ...], band: np.ndarray) -> None:
+        centre = np.array([matrix], float) // 2
+        field_of_view = mapping.voxel_size(centre[0]) * matrix
+        self._fine = tuple(np.minimum(np.ceil(field_of_view / _RENDER_STEP), 96).astype(int))
+        self.points = mapping.to_array(voxel_grid(matrix, self._fine).reshape(-1, 3))
+        self._transforms = [
+            np.exp(-2j * np.pi * np.outer(cycles(size), cycles(fine)) / fine).astype(np.complex64) / fine
+            for size, fine in zip(shape, self._fine, strict=True)
+        ]
+        k = np.stack(np.meshgrid(*map(cycles, shape), indexing="ij"), axis=-1) / matrix
+        wavenumber = 2 * np.pi * np.linalg.norm(k @ np.linalg.inv(mapping.jacobian(centre)[0]), axis=-1)
+        self._filter = band * np.exp(np.minimum((wavenumber * _BLUR) ** 2 / 2, 10))
+
+    def __call__(self, where: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        volumes = np.zeros((len(self.points), columns.shape[1]), np.complex64)
+        volumes[where] = columns
+        first, second, third = self._transforms
+        spectra = (first @ volumes.reshape(self._fine[0], -1)).reshape(len(first), self._fine[1], -1)
+        spectra = third @ (second @ spectra).reshape(len(first), len(second), self._fine[2], -1)
+        return to_image(np.moveaxis(spectra, -1, 0) * self._filter).reshape(columns.shape[1], -1).T
+
+
+def _smooth_phase(image: np.ndarray, points: np.ndarray, centre: np.ndarray, radius: float) -> np.ndarray:
+    """A quadratic fitted to the phase steps between neighbours, which need no unwrapping."""
+    terms = monomials((points - centre) / radius, 2)[:, 1:].reshape(*image.shape, -1)
+    rows, steps = [], []
+    for axis in range(3):
+        product = (np.delete(image, 0, axis) * np.delete(image, -1, axis).conj()).ravel()
+        weight = np.sqrt(np.abs(product))
+        rows.append((np.diff(terms, axis=axis).reshape(len(product), -1) * weight[:, None])[weight > 0])
+        steps.append((np.angle(product) * weight)[weight > 0])
+    return np.linalg.lstsq(np.vstack(rows), np.concatenate(steps), rcond=None)[0]

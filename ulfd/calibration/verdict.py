@@ -1,0 +1,129 @@
+"""Whether a fit may be trusted, and if not, why."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ulfd.calibration.likelihood import SIGNIFICANT, Fit
+from ulfd.calibration.linearised import Group
+from ulfd.calibration.mapping import Mapping
+from ulfd.calibration.slices import SMOOTHED_NOISE, smooth_across_slices
+from ulfd.imaging.fourier import cycles, hann
+from ulfd.imaging.noise import Whitener
+from ulfd.imaging.scan import Scan
+
+MOST_BAD_CHANNELS = 0.2
+FEWEST_CHANNELS = 8
+FEWEST_CYCLES = 4
+_MOST_MISFIT = 0.08
+_MOST_RESIDUAL = 1.6
+# Measured: the largest error that a misfit of one percent causes, when sensors are misplaced at random.
+_ERROR_PER_MISFIT = 0.15e-3 / 0.01
+# The slice model's own bias stays below this.
+MODEL_ERROR = 0.05e-3
+
+NO_SIGNAL = "The scan holds no signal above the noise. Put the phantom in the helmet and check the polarising coil."
+
+
+def has_signal(scan: Scan, whitener: Whitener) -> bool:
+    """Whether the centre of k-space stands clearly above the noise. A dozen lines are enough to tell."""
+    lines, samples = np.linalg.norm(scan.cycles, axis=1) <= 2, np.abs(cycles(scan.matrix[0])) <= 2
+    power = np.abs(whitener(scan.lines[lines][:, :, samples])) ** 2 * scan.averages[lines, None, None]
+    return bool(power.size and power.mean() > 1.15 + 6 / np.sqrt(power.size))
+
+
+@dataclass(frozen=True)
+class Residual:
+    """`misfit` is a share of the signal's amplitude; `to_noise` is 1 where only noise is left."""
+
+    misfit: float
+    to_noise: float
+
+    @classmethod
+    def of(cls, fit: Fit) -> "Residual":
+        """A misfit shows in the central lines, where the signal is; the outer lines give the noise."""
+        residual = np.abs(smooth_across_slices(fit.model.residuals(fit.slices))) ** 2
+        twice_smoothed_noise = 35 / 128
+        radius = np.linalg.norm(fit.model.cycles, axis=1)
+        central = radius <= 2.3
+        level = float(residual[:, :, radius >= np.median(radius)].mean()) / twice_smoothed_noise
+        samples = residual[:, :, central].size
+        noise = min(level, _MOST_RESIDUAL**2) * twice_smoothed_noise * samples * (1.02 + 7 / np.sqrt(samples))
+        data = smooth_across_slices(smooth_across_slices(fit.model.data[:, :, central]))
+        signal = max(np.sum(np.abs(data) ** 2, dtype=float) - noise, 1e-9)
+        excess = max(residual[:, :, central].sum(dtype=float) - noise, 0)
+        return cls(float(np.sqrt(excess / signal)), float(np.sqrt(residual.mean() / twice_smoothed_noise)))
+
+    @property
+    def error(self) -> float:
+        return _ERROR_PER_MISFIT * self.misfit
+
+    def reasons(self) -> list[str]:
+        if self.misfit > _MOST_MISFIT:
+            return [
+                f"The sensor model leaves {min(self.misfit, 1):.0%} of the signal unexplained (at most "
+                f"{_MOST_MISFIT:.0%} is allowed). Check that the array is this scanner's, that the channels "
+                "carry their own names, and that the object lies within the field of view."
+            ]
+        if self.to_noise > _MOST_RESIDUAL and not self.misfit:
+            return [
+                f"The residual is {self.to_noise:.1f} times the noise. Look for spoiled lines, movement, "
+                "or interference that the noise shots did not see."
+            ]
+        return []
+
+
+def unmodelled_effects(fit: Fit) -> dict[str, float]:
+    """Significant effects that were not fitted, as sentences, with the error in metres that each causes."""
+    left_out: list[Group] = ["quadratic" if fit.geometry.mapping.model == "affine" else "cubic"]
+    if "b0" not in fit.groups:
+        left_out.append("b0")
+    if "quadratic" in left_out and fit.evidence("quadratic").p_value >= SIGNIFICANT:
+        left_out.append("cubic")
+    effects = {}
+    for group in left_out:
+        evidence = fit.evidence(group)
+        if evidence.p_value >= SIGNIFICANT:
+            continue
+        size = f"{evidence.shift * 1e3:.2f} mm"
+        sentence = {
+            "quadratic": f"The images are distorted by {size}, which an affine mapping cannot follow. Use model auto.",
+            "cubic": f"The images are distorted by {size} beyond the second order. Check the gradient coils.",
+            "b0": f"The data put B0 {np.degrees(np.linalg.norm(evidence.step)):.1f}° from the given direction, "
+            f"which moves the mapping by {size}. Correct the direction, or leave it out to have it fitted.",
+        }[group]
+        effects[sentence] = evidence.shift
+    return effects
+
+
+def implausible_geometry(mapping: Mapping, scan: Scan, region: np.ndarray) -> list[str]:
+    jacobians = mapping.jacobian(np.vstack([scan.centre, region]))
+    volumes = np.linalg.det(jacobians) / np.linalg.det(jacobians[0])
+    if not np.all((volumes > 0.4) & (volumes < 2.5)):
+        return ["The mapping folds or stretches the image beyond belief. Check the array and the sequence."]
+    reasons = []
+    sides = np.linalg.norm(jacobians[0], axis=0)
+    skew = np.degrees(np.arcsin(np.abs(np.triu((jacobians[0] / sides).T @ (jacobians[0] / sides), 1)).max()))
+    if skew > 20:
+        reasons.append(f"The image axes come out {skew:.0f}° from perpendicular. Check the array and the gradients.")
+    if scan.voxel_size and np.abs(np.log(sides / scan.voxel_size)).max() > np.log(1.3):
+        reasons.append(
+            f"The voxels come out as {millimetres(sides)}, but the sequence says {millimetres(scan.voxel_size)}. "
+            "Check the array's units and the sequence's field of view."
+        )
+    return reasons
+
+
+def millimetres(sides: np.ndarray | tuple[float, ...]) -> str:
+    return " × ".join(f"{side * 1e3:.2f}" for side in sides) + " mm"
+
+
+def paper_snr(fit: Fit) -> float:
+    """The paper's SNR: the rms signal in the object over the noise of a full Hann-windowed scan."""
+    model, matrix = fit.model, fit.problem.scan.matrix
+    variance = np.diag(fit.problem.covariance).real
+    window = np.prod(np.cos(np.pi * model.cycles / matrix[1:]) ** 4, axis=1) / model.averages
+    power = np.abs(smooth_across_slices(model.unwhitened)) ** 2 / variance[:, None]
+    energy = float(np.sum((power.mean(axis=1) - SMOOTHED_NOISE) * window))
+    voxels = model.body.mean() * np.prod(matrix)
+    return float(np.sqrt(max(energy, 0) / voxels / np.mean(hann(matrix) ** 2)))

@@ -1,0 +1,73 @@
+"""Checking a stored calibration against any scan, with no phantom."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+
+from ulfd.calibration.calibrate import calibrate
+from ulfd.calibration.channels import ChannelFault
+from ulfd.calibration.options import Options
+from ulfd.calibration.reconstruct import check_sequence
+from ulfd.calibration.result import Calibration, Solution
+from ulfd.calibration.uncertainty import error_draws
+from ulfd.imaging.scan import Scan
+
+Outcome = Literal["holds", "drifted", "cannot tell"]
+
+_FALSE_ALARM = 0.002
+
+
+@dataclass(frozen=True)
+class Verification:
+    """`drift` is the largest distance between the mappings; errors alone stay below `uncertainty` (95 %)."""
+
+    outcome: Outcome
+    message: str
+    tolerance: float
+    drift: float | None = None
+    uncertainty: float | None = None
+    channel_faults: tuple[ChannelFault, ...] = ()
+
+
+def largest_distance(one: Solution, other: Solution, q: np.ndarray) -> float:
+    return float(np.linalg.norm(one.mapping.to_array(q) - other.mapping.to_array(q), axis=1).max())
+
+
+def drift_between(earlier: Calibration, later: Calibration) -> float | None:
+    """In metres over the later one's region; None unless both are accepted and of the same sequence."""
+    same_sequence = (earlier.matrix, earlier.nominal_voxel_size) == (later.matrix, later.nominal_voxel_size)
+    if not (earlier.accepted and later.accepted and same_sequence):
+        return None
+    return largest_distance(earlier.trusted(), later.trusted(), later.trusted().region)
+
+
+def verify(scan: Scan, calibration: Calibration, tolerance: float, source: str = "the scan") -> Verification:
+    """Calibrate on the scan itself, knowing nothing of the stored mapping, and compare the two."""
+    stored = calibration.trusted()
+    check_sequence(calibration, scan, source)
+    x, y, z = stored.b0_direction
+    options = Options(
+        model="auto" if stored.mapping.model == "affine" else stored.mapping.model,
+        b0=None if stored.b0_fitted else (x, y, z),
+        tolerance=np.inf,
+    )
+    fresh = calibrate(scan, calibration.array, options, source)
+    if not fresh.accepted:
+        message = f"This scan cannot check the calibration. {' '.join(fresh.reasons)}"
+        return Verification("cannot tell", message, tolerance, channel_faults=fresh.channel_faults)
+
+    own = fresh.trusted()
+    drift = largest_distance(stored, own, own.region)
+    errors = sum(error_draws(s.mapping, s.covariance, own.region, seed) for seed, s in enumerate((stored, own)))
+    uncertainty, alarm_level = np.quantile(np.linalg.norm(errors, axis=2).max(axis=1), [0.95, 1 - _FALSE_ALARM])
+    found = f"This scan's own mapping lies {drift * 1e3:.2f} mm from the stored one (uncertainty {uncertainty * 1e3:.2f} mm)"
+    limit = f"the tolerance of {tolerance * 1e3:g} mm"
+    outcome: Outcome
+    if drift > max(tolerance, alarm_level):
+        outcome, message = "drifted", f"{found}, over {limit}. Calibrate again."
+    elif drift > tolerance or own.predicted_error > tolerance:
+        outcome, message = "cannot tell", f"{found}. The signal is too weak to judge that against {limit}."
+    else:
+        outcome, message = "holds", f"{found}, within {limit}."
+    return Verification(outcome, message, tolerance, drift, float(uncertainty), fresh.channel_faults)

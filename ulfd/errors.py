@@ -1,0 +1,35 @@
+"""Errors whose message is meant for the user: the cause, then the remedy."""
+
+from collections.abc import Iterable
+
+
+class UlfdError(Exception):
+    """Something failed that the user can act on."""
+
+    exit_status = 1
+
+
+class InputError(UlfdError, ValueError):
+    """A file, option or request is wrong."""
+
+    exit_status = 2
+
+
+class DaemonTimeout(UlfdError, TimeoutError):
+    """The daemon did not answer, or did not have the result, in time."""
+
+
+class RequestRefused(UlfdError):
+    """The daemon answered with a refusal; `code` says which kind."""
+
+    def __init__(self, code: str, message: str) -> None:
+        super().__init__(message)
+        self.code = code
+        self.exit_status = 2 if code in ("bad_request", "not_found") else 1
+
+
+def name_some(names: Iterable[str], most: int = 6) -> str:
+    """A list that stays short enough for one line of a message."""
+    names = list(names)
+    rest = f" and {len(names) - most} more" if len(names) > most else ""
+    return ", ".join(names[:most]) + rest

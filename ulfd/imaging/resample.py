@@ -1,0 +1,33 @@
+"""Volumes on a grid, and resampling onto the axes of the array frame."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+from scipy import ndimage
+
+from ulfd.imaging.fourier import voxel_grid
+
+PointMap = Callable[[np.ndarray], np.ndarray]
+
+
+@dataclass(frozen=True)
+class Volume:
+    """`affine` (4, 4) takes indices of `data` to metres in `frame`; "voxel" means uncalibrated."""
+
+    data: np.ndarray
+    affine: np.ndarray
+    frame: Literal["array", "voxel"]
+
+
+def resample_orthogonal(data: np.ndarray, to_array: PointMap, to_voxel: PointMap, step: float) -> Volume:
+    """Interpolate onto cubic voxels along x, y and z that cover the image."""
+    outline = to_array(voxel_grid(data.shape).reshape(-1, 3))
+    low, high = np.nanmin(outline, axis=0), np.nanmax(outline, axis=0)
+    shape = np.ceil((high - low) / step).astype(int) + 1
+    q = to_voxel(low + step * np.indices(shape).reshape(3, -1).T)
+    values = ndimage.map_coordinates(data, np.nan_to_num(q, nan=-9).T, order=3, mode="grid-constant")
+    affine = np.diag([step, step, step, 1.0])
+    affine[:3, 3] = low
+    return Volume(np.maximum(values, 0).reshape(shape).astype(np.float32), affine, "array")

@@ -1,0 +1,88 @@
+"""A Cartesian scan in k-space."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+Shape = tuple[int, int, int]
+
+
+@dataclass(frozen=True)
+class Scan:
+    """The lines that were acquired, each the mean of its averages. k = 0 is at index `n // 2`.
+
+    lines:      (L, C, read), complex
+    steps:      (L, 2), each line's index along step 1 and step 2
+    averages:   (L,), the shots that went into each line
+    voxel_size: nominal, in metres, if known
+    noise:      (C, samples) from shots without signal, on the scale of a single shot
+    saturated:  channels whose converter clipped
+    """
+
+    channels: tuple[str, ...]
+    matrix: Shape
+    lines: np.ndarray
+    steps: np.ndarray
+    averages: np.ndarray
+    voxel_size: tuple[float, float, float] | None = None
+    noise: np.ndarray | None = None
+    saturated: tuple[str, ...] = field(default=())
+
+    @property
+    def centre(self) -> np.ndarray:
+        return np.array(self.matrix) // 2
+
+    @property
+    def cycles(self) -> np.ndarray:
+        """(L, 2): each line's spatial frequency in cycles per field of view."""
+        return self.steps - self.centre[1:]
+
+    @property
+    def is_complete(self) -> bool:
+        return len(self.steps) == self.matrix[1] * self.matrix[2]
+
+    @property
+    def reach(self) -> np.ndarray:
+        """(3,): the highest |k| acquired along each axis, in cycles per field of view."""
+        return np.array([self.matrix[0] // 2, *np.abs(self.cycles).max(axis=0)])
+
+    def take_channels(self, indices: Sequence[int] | np.ndarray) -> "Scan":
+        if np.array_equal(indices, np.arange(len(self.channels))):
+            return self
+        return replace(
+            self,
+            channels=tuple(self.channels[i] for i in indices),
+            lines=self.lines[:, indices],
+            noise=None if self.noise is None else self.noise[indices],
+        )
+
+    def take_lines(self, chosen: np.ndarray) -> "Scan":
+        return replace(self, lines=self.lines[chosen], steps=self.steps[chosen], averages=self.averages[chosen])
+
+    def kspace(self, shape: Shape | None = None, channels: slice = slice(None)) -> np.ndarray:
+        """(C, *shape): the centre of k-space, with zeros where nothing was acquired."""
+        shape = shape or self.matrix
+        index = self.cycles + np.array(shape[1:]) // 2
+        inside = np.flatnonzero(((index >= 0) & (index < shape[1:])).all(axis=1))
+        lines = self.lines[inside, channels, central(self.matrix[0], shape[0])]
+        block = np.zeros((lines.shape[1], *shape), np.complex64)
+        block[:, :, index[inside, 0], index[inside, 1]] = lines.transpose(1, 2, 0)
+        return block
+
+
+def central(size: int, count: int) -> slice:
+    """The `count` samples around index `size // 2`, which lands on `count // 2`."""
+    return slice(size // 2 - count // 2, size // 2 - count // 2 + count)
+
+
+def average_lines(lines: np.ndarray, steps: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Merge shots of the same line: (lines, steps, averages) as `Scan` takes them."""
+    unique, owner, counts = np.unique(steps, axis=0, return_inverse=True, return_counts=True)
+    if len(unique) == len(steps):
+        return lines, steps, counts
+    sums = np.zeros((len(unique), *lines.shape[1:]), np.complex64)
+    for line, index in zip(lines, owner.ravel(), strict=True):
+        sums[index] += line
+    sums /= counts[:, None, None].astype(np.float32)
+    return sums, unique, counts

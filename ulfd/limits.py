@@ -1,0 +1,8 @@
+"""Sizes that are checked before anything is allocated. docs/operation.md lists them."""
+
+MAX_CHANNELS = 1024
+MAX_MATRIX = 512
+MAX_KSPACE_BYTES = 8 * 2**30
+MAX_LIVE_MATRIX = 128
+MAX_REQUEST_BYTES = 64 * 2**10
+MAX_TYPED_FILE_BYTES = 16 * 2**20

@@ -1,0 +1,1 @@
+"""Pickup coils, sensor arrays and their sensitivity profiles."""

@@ -1,0 +1,133 @@
+"""A helmet: named pickup coils in the array frame."""
+
+import hashlib
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from ulfd.errors import InputError, name_some
+from ulfd.limits import MAX_CHANNELS
+from ulfd.sensors.coils import Loop
+
+
+def channel_key(name: str) -> str:
+    """Channels are matched by this form of their name, which ignores case and spaces."""
+    return "".join(name.split()).casefold()
+
+
+@dataclass(frozen=True)
+class Sensor:
+    """One channel. Its loops are in the array frame; sensors that share `coil` are built alike."""
+
+    name: str
+    coil: str
+    position: np.ndarray
+    normal: np.ndarray
+    loops: tuple[Loop, ...]
+
+
+def place_sensor(name: str, coil: str, loops: Iterable[Loop], position: np.ndarray, axes: np.ndarray) -> Sensor:
+    """Move loops from the coil frame to the array frame. The rows of `axes` are ex, ey and the normal."""
+    normal = axes[2] / np.linalg.norm(axes[2])
+    ex = axes[0] - normal * (axes[0] @ normal)
+    ex /= np.linalg.norm(ex)
+    # ey is rebuilt, so that a left-handed triple cannot reverse the winding about the normal.
+    rotation = np.array([ex, np.cross(normal, ex), normal])
+    placed = tuple(Loop(loop.vertices @ rotation + position, loop.turns) for loop in loops)
+    return Sensor(name, coil, np.array(position, float), normal, placed)
+
+
+@dataclass(frozen=True)
+class SensorArray:
+    """`ignored` names channels that exist but are not used: bad, excluded, reference or not MEG."""
+
+    name: str
+    sensors: tuple[Sensor, ...]
+    ignored: tuple[str, ...] = ()
+
+    def __post_init__(self) -> None:
+        if not 0 < len(self.sensors) <= MAX_CHANNELS:
+            raise InputError(
+                f"{self.name} has {len(self.sensors)} usable MEG channels; it needs 1 to {MAX_CHANNELS}."
+            )
+        counts = Counter(map(channel_key, self.names))
+        if doubled := [name for name in self.names if counts[channel_key(name)] > 1]:
+            raise InputError(
+                f"{self.name} names a channel twice: {name_some(doubled)}. "
+                "Give each its own name; case and spaces do not count."
+            )
+
+    def __len__(self) -> int:
+        return len(self.sensors)
+
+    @cached_property
+    def names(self) -> tuple[str, ...]:
+        return tuple(sensor.name for sensor in self.sensors)
+
+    @cached_property
+    def positions(self) -> np.ndarray:
+        return np.array([sensor.position for sensor in self.sensors])
+
+    @cached_property
+    def normals(self) -> np.ndarray:
+        return np.array([sensor.normal for sensor in self.sensors])
+
+    @cached_property
+    def coil_groups(self) -> list[np.ndarray]:
+        """Channel indices by kind of coil. Only within a kind are signal and noise levels comparable."""
+        coils = np.array([sensor.coil for sensor in self.sensors])
+        return [np.flatnonzero(coils == coil) for coil in dict.fromkeys(coils)]
+
+    @cached_property
+    def wires(self) -> tuple[np.ndarray, np.ndarray]:
+        """Segments (S, 7) as start, end and turns; and where each channel's segments begin (C + 1)."""
+        by_sensor = [np.vstack([_segments(loop) for loop in sensor.loops]) for sensor in self.sensors]
+        return np.vstack(by_sensor).astype(np.float32), np.cumsum([0, *map(len, by_sensor)])
+
+    def clearance(self, points: np.ndarray) -> np.ndarray:
+        """Distance from points (N, 3) to the nearest coil, taken at its corners and centre."""
+        from scipy.spatial import KDTree
+
+        return KDTree(np.vstack([self.wires[0][:, :3], self.positions])).query(points)[0]
+
+    def take(self, indices: Iterable[int]) -> "SensorArray":
+        return SensorArray(self.name, tuple(self.sensors[i] for i in indices), self.ignored)
+
+    def without(self, names: Iterable[str]) -> "SensorArray":
+        names = tuple(names)
+        keys = set(map(channel_key, names))
+        kept = tuple(sensor for sensor in self.sensors if channel_key(sensor.name) not in keys)
+        return SensorArray(self.name, kept, self.ignored + names)
+
+    def match(self, channels: Sequence[str], source: str) -> tuple[np.ndarray, "SensorArray"]:
+        """Which of `channels` to use, and their sensors in the same order."""
+        index = {channel_key(name): i for i, name in enumerate(self.names)}
+        ignored = set(map(channel_key, self.ignored))
+        keys = [channel_key(name) for name in channels]
+        if unknown := [n for n, key in zip(channels, keys, strict=True) if key not in index.keys() | ignored]:
+            raise InputError(
+                f"{source} has {len(unknown)} channel{'s' * (len(unknown) > 1)} that {self.name} lacks: "
+                f"{name_some(unknown)}.\n"
+                "Add them to the array file, or list them under array.exclude (--exclude)."
+            )
+        if doubled := [channels[keys.index(key)] for key, count in Counter(keys).items() if count > 1]:
+            raise InputError(f"{source} names a channel twice: {name_some(doubled)}. Correct its labels.")
+        used = [i for i, key in enumerate(keys) if key in index]
+        return np.array(used, int), self.take(index[keys[i]] for i in used)
+
+    def fingerprint(self) -> str:
+        """Equal for arrays with the same names and wires (to 1 µm), in any order."""
+        digest = hashlib.sha256()
+        for sensor in sorted(self.sensors, key=lambda sensor: channel_key(sensor.name)):
+            digest.update(channel_key(sensor.name).encode())
+            for loop in sensor.loops:
+                digest.update(np.round(np.append(loop.vertices, loop.turns) * 1e6).astype("<i8").tobytes())
+        return digest.hexdigest()[:16]
+
+
+def _segments(loop: Loop) -> np.ndarray:
+    turns = np.full(len(loop.vertices), loop.turns)
+    return np.column_stack([loop.vertices, np.roll(loop.vertices, -1, axis=0), turns])

@@ -1,0 +1,75 @@
+"""The field of straight wires and its gradient, in closed form, compiled.
+
+With `a` and `b` the vectors from a wire's two ends to the point, and `L = a − b`,
+
+    B = µ0/4π · g · (L × a),    g = (|a| + |b|) / (|a||b| (|a||b| + a·b)).
+"""
+
+import numpy as np
+from numba import njit
+
+_BLOCK = 256
+_MU0_OVER_4PI = np.float32(1e-7)
+_ONE = np.float32(1)
+# Keeps a point on a wire finite; far below the rounding of any other point.
+_TINY = np.float32(1e-14)
+
+
+@njit(cache=True, nogil=True, fastmath=True, error_model="numpy")
+def wire_fields(
+    segments: np.ndarray, starts: np.ndarray, points: np.ndarray, profile: np.ndarray, extras: np.ndarray
+) -> None:
+    """Fill `profile` (C, N) with Bx − i By at `points` (3, N), in a frame whose z is along B0.
+
+    `extras` (E, C, N) gets nothing if E = 0; Bz if E = 1; Bz and the profile's gradient if E = 4.
+    """
+    sums = np.empty((9, _BLOCK), np.float32)
+    bx, by, bz = sums[0], sums[1], sums[2]
+    xx, xy, xz, yx, yy, yz = sums[3], sums[4], sums[5], sums[6], sums[7], sums[8]
+    for first in range(0, points.shape[1], _BLOCK):
+        count = min(_BLOCK, points.shape[1] - first)
+        x, y, z = points[0, first:], points[1, first:], points[2, first:]
+        for channel in range(len(starts) - 1):
+            sums[:] = 0
+            for wire in range(starts[channel], starts[channel + 1]):
+                x0, y0, z0 = segments[wire, 0], segments[wire, 1], segments[wire, 2]
+                lx, ly, lz = segments[wire, 3] - x0, segments[wire, 4] - y0, segments[wire, 5] - z0
+                current = segments[wire, 6] * _MU0_OVER_4PI
+                # Points are innermost so that the loop vectorises; the branch is hoisted out of it.
+                for i in range(count):
+                    ax, ay, az = x[i] - x0, y[i] - y0, z[i] - z0
+                    ex, ey, ez = ax - lx, ay - ly, az - lz
+                    a = np.sqrt(ax * ax + ay * ay + az * az + _TINY)
+                    b = np.sqrt(ex * ex + ey * ey + ez * ez + _TINY)
+                    over_d = _ONE / max(a * b + ax * ex + ay * ey + az * ez, _TINY)
+                    over_ab = _ONE / (a * b)
+                    g = current * (a + b) * over_ab * over_d
+                    cx, cy = g * (ly * az - lz * ay), g * (lz * ax - lx * az)
+                    bx[i] += cx
+                    by[i] += cy
+                    bz[i] += g * (lx * ay - ly * ax)
+                    if len(extras) == 4:
+                        shared = _ONE / (a + b) - (a + b) * over_d
+                        over_a, over_b = b * over_ab, a * over_ab
+                        wa, wb = (shared - over_a) * over_a, (shared - over_b) * over_b
+                        gx, gy, gz = wa * ax + wb * ex, wa * ay + wb * ey, wa * az + wb * ez
+                        xx[i] += cx * gx
+                        xy[i] += cx * gy - g * lz
+                        xz[i] += cx * gz + g * ly
+                        yx[i] += cy * gx + g * lz
+                        yy[i] += cy * gy
+                        yz[i] += cy * gz - g * lx
+            _store(profile[channel, first:], bx, by, count)
+            if len(extras) >= 1:
+                for i in range(count):
+                    extras[0, channel, first + i] = bz[i]
+            if len(extras) == 4:
+                _store(extras[1, channel, first:], xx, yx, count)
+                _store(extras[2, channel, first:], xy, yy, count)
+                _store(extras[3, channel, first:], xz, yz, count)
+
+
+@njit(cache=True, nogil=True, fastmath=True)
+def _store(target: np.ndarray, along_x: np.ndarray, along_y: np.ndarray, count: int) -> None:
+    for i in range(count):
+        target[i] = complex(along_x[i], -along_y[i])

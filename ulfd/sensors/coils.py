@@ -1,0 +1,110 @@
+"""Pickup coils as closed loops of straight wire, in the coil's own frame (z is its normal)."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+
+from ulfd.errors import InputError
+
+Kind = Literal["magnetometer", "planar", "axial", "axial2"]
+Outline = Literal["square", "round"]
+
+# A polygon of the circle's area has its field to 0.1 % from one diameter away.
+_ROUND_SIDES = 8
+
+
+@dataclass(frozen=True)
+class Loop:
+    """A polygon of `vertices` (N, 3); positive `turns` run in the vertices' order."""
+
+    vertices: np.ndarray
+    turns: float = 1.0
+
+
+@dataclass(frozen=True)
+class CoilShape:
+    """A standard coil. `size` is the side or diameter; `baseline` joins the centres of its loops."""
+
+    kind: Kind
+    outline: Outline
+    size: float
+    baseline: float = 0.0
+
+    def describe(self) -> str:
+        names = {
+            "magnetometer": "magnetometer",
+            "planar": "planar gradiometer",
+            "axial": "axial gradiometer",
+            "axial2": "second-order axial gradiometer",
+        }
+        baseline = f", {self.baseline * 1e3:.4g} mm baseline" if self.kind != "magnetometer" else ""
+        return f"{self.size * 1e3:.4g} mm {self.outline} {names[self.kind]}{baseline}"
+
+    def loops(self) -> list[Loop]:
+        if self.kind == "planar":
+            half = self._planar_half()
+            # Turning by 180° keeps the winding sense.
+            return [Loop(half), Loop(half * [-1, -1, 1], -1.0)]
+        ring = _rectangle(self.size, self.size) if self.outline == "square" else _circle(self.size)
+        turns = {"magnetometer": [1.0], "axial": [1.0, -1.0], "axial2": [1.0, -2.0, 1.0]}[self.kind]
+        return [Loop(ring + np.array([0, 0, i * self.baseline]), n) for i, n in enumerate(turns)]
+
+    def _planar_half(self) -> np.ndarray:
+        """The loop on the +x side. A square coil's two rectangles together span `size`."""
+        if self.outline == "round":
+            half = _circle(self.size)
+        elif self.baseline < self.size:
+            half = _rectangle(self.size - self.baseline, self.size)
+        else:
+            half = _rectangle(self.size, self.size)
+        return half + np.array([self.baseline / 2, 0, 0])
+
+
+def _rectangle(width: float, height: float) -> np.ndarray:
+    return np.array([[1, 1, 0], [-1, 1, 0], [-1, -1, 0], [1, -1, 0]]) * [width / 2, height / 2, 0]
+
+
+def _circle(diameter: float) -> np.ndarray:
+    step = 2 * np.pi / _ROUND_SIDES
+    radius = diameter / 2 * np.sqrt(step / np.sin(step))
+    angles = step * np.arange(_ROUND_SIDES)
+    return radius * np.stack([np.cos(angles), np.sin(angles), 0 * angles], axis=1)
+
+
+_VECTORVIEW_PLANAR = CoilShape("planar", "square", 26.39e-3, 16.8e-3)
+
+# The SQUID coils of MNE's coil definitions, by FIF coil type.
+COIL_TYPES: dict[int, CoilShape] = {
+    2: CoilShape("planar", "square", 27.89e-3, 16.2e-3),
+    3012: _VECTORVIEW_PLANAR,
+    3013: _VECTORVIEW_PLANAR,
+    3014: _VECTORVIEW_PLANAR,
+    3015: _VECTORVIEW_PLANAR,
+    3022: CoilShape("magnetometer", "square", 25.8e-3),
+    3023: CoilShape("magnetometer", "square", 25.8e-3),
+    3024: CoilShape("magnetometer", "square", 21e-3),
+    3025: CoilShape("magnetometer", "square", 28e-3),
+    4001: CoilShape("magnetometer", "round", 23e-3),
+    4002: CoilShape("axial", "round", 18e-3, 50e-3),
+    5001: CoilShape("axial", "round", 18e-3, 50e-3),
+    6001: CoilShape("axial", "round", 15.5e-3, 50e-3),
+    7001: CoilShape("axial", "round", 6e-3, 50e-3),
+    7002: CoilShape("magnetometer", "round", 10e-3),
+    7003: CoilShape("magnetometer", "round", 20e-3),
+    7501: CoilShape("axial", "round", 14.86e-3, 57.4e-3),
+    9001: CoilShape("axial", "round", 20e-3, 50e-3),
+    9101: CoilShape("axial", "round", 20.5e-3, 50e-3),
+    9102: CoilShape("axial", "round", 16.6e-3, 47e-3),
+}
+
+
+def shape_of_coil_type(coil_type: int) -> CoilShape:
+    # CTF keeps the compensation grade in the upper 16 bits.
+    coil_type &= 0xFFFF
+    if coil_type not in COIL_TYPES:
+        raise InputError(
+            f"coil type {coil_type} has no known wire loop. Known types: {', '.join(map(str, COIL_TYPES))}. "
+            "Describe the coil by its kind and size in an array table."
+        )
+    return COIL_TYPES[coil_type]

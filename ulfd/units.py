@@ -1,0 +1,36 @@
+"""Quantities as people type them: `50e-6`, `50 uT`, `85mm`."""
+
+import math
+import re
+from functools import partial
+from typing import Annotated
+
+from pydantic import BeforeValidator
+
+from ulfd.errors import InputError
+
+_MICRO = ("u", "µ", "μ")
+UNITS: dict[str, dict[str, float]] = {
+    "length": {"m": 1, "cm": 1e-2, "mm": 1e-3} | {f"{u}m": 1e-6 for u in _MICRO},
+    "time": {"s": 1, "ms": 1e-3, "min": 60, "h": 3600, "d": 86400} | {f"{u}s": 1e-6 for u in _MICRO},
+    "field": {"T": 1, "mT": 1e-3, "nT": 1e-9} | {f"{u}T": 1e-6 for u in _MICRO},
+    "frequency": {"Hz": 1, "kHz": 1e3, "S/s": 1, "kS/s": 1e3},
+}
+_QUANTITY = re.compile(r"([-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)\s*(\S*)")
+
+
+def parse_quantity(value: object, dimension: str) -> float:
+    """The value in SI units. A bare number is taken to be in them already."""
+    units = UNITS[dimension]
+    match = _QUANTITY.fullmatch(str(value).strip().replace("−", "-"))
+    if match and (not match[2] or match[2] in units) and math.isfinite(float(match[1])):
+        # Rounding makes `50 uT` and `50e-6` the same float.
+        return float(f"{float(match[1]) * units.get(match[2], 1):.15g}")
+    shown = ", ".join(unit for unit in units if unit[0] not in _MICRO[1:])
+    raise InputError(f"{value!r} is not a {dimension}. Give a number with a decimal point, in one of: {shown}.")
+
+
+Length = Annotated[float, BeforeValidator(partial(parse_quantity, dimension="length"))]
+Duration = Annotated[float, BeforeValidator(partial(parse_quantity, dimension="time"))]
+FieldStrength = Annotated[float, BeforeValidator(partial(parse_quantity, dimension="field"))]
+Frequency = Annotated[float, BeforeValidator(partial(parse_quantity, dimension="frequency"))]
