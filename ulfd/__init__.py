@@ -1,1 +1,39 @@
-"""ulfd."""
+"""Acquisition and calibration for a hybrid MEG / ultra-low-field MRI scanner.
+
+The names in `__all__` are the public interface (docs/api.md). They load on first use, to keep scripts quick.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from ulfd.errors import DaemonTimeout, InputError, RequestRefused, UlfdError
+
+if TYPE_CHECKING:
+    from ulfd.calibration.result import Calibration
+    from ulfd.client import Client, Image
+    from ulfd.formats.calibration_file import load_calibration
+
+__version__ = "0.1.0"
+__all__ = [
+    "Calibration",
+    "Client",
+    "DaemonTimeout",
+    "Image",
+    "InputError",
+    "RequestRefused",
+    "UlfdError",
+    "load_calibration",
+]
+
+_HOMES = {
+    "Calibration": "ulfd.calibration.result",
+    "Client": "ulfd.client",
+    "Image": "ulfd.client",
+    "load_calibration": "ulfd.formats.calibration_file",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'ulfd' has no attribute {name!r}")
+    return getattr(import_module(_HOMES[name]), name)

@@ -28,6 +28,10 @@ class RequestRefused(UlfdError):
         self.exit_status = 2 if code in ("bad_request", "not_found") else 1
 
 
+class UlfdWarning(UserWarning):
+    """Something was assumed that the user should check."""
+
+
 def name_some(names: Iterable[str], most: int = 6) -> str:
     """A list that stays short enough for one line of a message."""
     names = list(names)

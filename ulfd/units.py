@@ -5,7 +5,7 @@ import re
 from functools import partial
 from typing import Annotated
 
-from pydantic import BeforeValidator
+from pydantic import AfterValidator, BeforeValidator
 
 from ulfd.errors import InputError
 
@@ -34,3 +34,16 @@ Length = Annotated[float, BeforeValidator(partial(parse_quantity, dimension="len
 Duration = Annotated[float, BeforeValidator(partial(parse_quantity, dimension="time"))]
 FieldStrength = Annotated[float, BeforeValidator(partial(parse_quantity, dimension="field"))]
 Frequency = Annotated[float, BeforeValidator(partial(parse_quantity, dimension="frequency"))]
+
+
+def between(low: float, high: float, unit: str) -> AfterValidator:
+    """A range check whose message shows what a forgotten unit was taken for."""
+
+    def check(value: float) -> float:
+        if not low <= value <= high:
+            raise InputError(
+                f"{value:g} {unit} is not between {low:g} and {high:g} {unit}. Check the number and its unit."
+            )
+        return value
+
+    return AfterValidator(check)

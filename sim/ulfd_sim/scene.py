@@ -1,79 +1,35 @@
 """What the simulated scanner really is: where its voxels lie, and what lies in its helmet."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Annotated, Literal
+from typing import Any
 
 import numpy as np
-from pydantic import AfterValidator, BaseModel, ConfigDict, Field
 from scipy.spatial.transform import Rotation
 
 from ulfd.calibration.mapping import Mapping
+from ulfd.errors import InputError
+from ulfd.formats.calibration_file import mapping_document
 from ulfd.imaging.fourier import hann, to_image, voxel_grid
 from ulfd.imaging.scan import Scan, Shape, average_lines
 from ulfd.sensors.array import SensorArray
-from ulfd.units import Length
 from ulfd_sim import phantoms
+from ulfd_sim.settings import Phantom, Triple, TrueGeometry
 from ulfd_sim.signal import signal_integral
 
-Point = tuple[Length, Length, Length]
-Triple = tuple[float, float, float]
 
-
-def _not_zero(direction: Triple) -> Triple:
-    if not any(direction):
-        raise ValueError("a direction cannot be zero")
-    return direction
-
-
-class Settings(BaseModel):
-    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
-
-
-class TrueGeometry(Settings):
-    """The real mapping, relative to the sequence's nominal voxels. The defaults are the reference scene."""
-
-    centre: Point = (0.001, 0.008, -0.009)
-    rotation_deg: Triple = (6.0, -5.0, 6.0)
-    scale: tuple[
-        Annotated[float, Field(ge=0.5, le=2)],
-        Annotated[float, Field(ge=0.5, le=2)],
-        Annotated[float, Field(ge=0.5, le=2)],
-    ] = (1.0, 1.0, 1.0)
-    shear: float = Field(0.0, ge=-0.5, le=0.5)
-    left_handed: bool = False
-    distortion: float = Field(0.0, ge=0, le=0.3)
-    b0_direction: Annotated[Triple, AfterValidator(_not_zero)] = (0.0, 0.0, 1.0)
-
-    def mapping(self, matrix: Shape, voxel_size: Triple) -> Mapping:
-        sides = np.array(voxel_size) * self.scale * [1, 1, -1 if self.left_handed else 1]
-        skew = np.eye(3) + self.shear * np.eye(3, k=1)
-        axes = Rotation.from_rotvec(self.rotation_deg, degrees=True).as_matrix() @ skew * sides
-        affine = Mapping.affine(axes, self.centre - axes @ (np.array(matrix) // 2))
-        if not self.distortion:
-            return affine
-        ideal = voxel_grid(matrix, (4, 4, 4)).reshape(-1, 3)
-        # Concomitant fields, when each gradient reaches `distortion` · B0 over half the field of view.
-        x, y, z = ((ideal - np.array(matrix) // 2) / np.array(matrix) * 2).T
-        shift = self.distortion * np.c_[z**2 / 2, z**2 / 2, (x**2 + y**2) / 8] * np.array(matrix) / 2
-        return Mapping.through("inverse-quadratic", ideal + shift, affine.to_array(ideal))
-
-
-class Phantom(Settings):
-    shape: Literal["sphere", "head", "none"] = "sphere"
-    centre: Point = (0.0, 0.010, -0.010)
-    radius: Length = Field(0.085, ge=0.005, le=0.15)
-    rotation_deg: Triple = (0.0, 0.0, 0.0)
-    variant: int = Field(0, ge=0)
-    inhomogeneity: float = Field(0.0, ge=0, lt=1)
-    phase_deg: float = 0.0
-
-    def parts(self) -> list[phantoms.Ellipsoid]:
-        centre = np.array(self.centre)
-        if self.shape == "head":
-            rotation = Rotation.from_rotvec(self.rotation_deg, degrees=True)
-            return phantoms.head(centre, self.radius, rotation, self.variant)
-        return phantoms.sphere(centre, self.radius) if self.shape == "sphere" else []
+def true_mapping(geometry: TrueGeometry, matrix: Shape, voxel_size: Triple) -> Mapping:
+    sides = np.array(voxel_size) * geometry.scale * [1, 1, -1 if geometry.left_handed else 1]
+    skew = np.eye(3) + geometry.shear * np.eye(3, k=1)
+    axes = Rotation.from_rotvec(geometry.rotation_deg, degrees=True).as_matrix() @ skew * sides
+    affine = Mapping.affine(axes, geometry.centre - axes @ (np.array(matrix) // 2))
+    if not geometry.distortion:
+        return affine
+    ideal = voxel_grid(matrix, (4, 4, 4)).reshape(-1, 3)
+    # Concomitant fields, when each gradient reaches `distortion` · B0 over half the field of view.
+    x, y, z = ((ideal - np.array(matrix) // 2) / np.array(matrix) * 2).T
+    shift = geometry.distortion * np.c_[z**2 / 2, z**2 / 2, (x**2 + y**2) / 8] * np.array(matrix) / 2
+    return Mapping.through("inverse-quadratic", ideal + shift, affine.to_array(ideal))
 
 
 @dataclass(frozen=True)
@@ -88,7 +44,20 @@ class Scene:
 
     @cached_property
     def mapping(self) -> Mapping:
-        return self.geometry.mapping(self.matrix, self.voxel_size)
+        return true_mapping(self.geometry, self.matrix, self.voxel_size)
+
+    @cached_property
+    def parts(self) -> list[phantoms.Ellipsoid]:
+        phantom, centre = self.phantom, np.array(self.phantom.centre)
+        if phantom.shape == "head":
+            return phantoms.head(
+                centre, phantom.radius, Rotation.from_rotvec(phantom.rotation_deg, degrees=True), phantom.variant
+            )
+        return phantoms.sphere(centre, phantom.radius) if phantom.shape == "sphere" else []
+
+    def check_clearance(self) -> None:
+        if self.parts and (gap := self.array.clearance(self.parts[0].sample()).min()) < 0.005:
+            raise InputError(f"the phantom comes within {gap * 1e3:.1f} mm of a coil. Move it, or make it smaller.")
 
     @property
     def b0(self) -> np.ndarray:
@@ -100,9 +69,8 @@ class Scene:
         return self.signal(self.matrix)
 
     def signal(self, shape: Shape, read_oversampling: int = 1) -> np.ndarray:
-        parts = self.phantom.parts()
         return signal_integral(
-            self.array, self.b0, parts, self.magnetisation, self.mapping, self.matrix, shape, read_oversampling
+            self.array, self.b0, self.parts, self.magnetisation, self.mapping, self.matrix, shape, read_oversampling
         )
 
     def magnetisation(self, points: np.ndarray) -> np.ndarray:
@@ -114,8 +82,15 @@ class Scene:
         return strength * np.exp(1j * np.radians(self.phantom.phase_deg) * distance**2)
 
     def noise_deviation(self, snr: float, kspace: np.ndarray | None = None) -> np.ndarray:
-        """(C,): the noise per k-space sample that gives the paper's SNR in a full scan, per kind of coil."""
-        inside = self.phantom.parts()[0].contains(self.mapping.to_array(voxel_grid(self.matrix).reshape(-1, 3)))
+        """(C,): the noise per k-space sample that gives the paper's SNR in a full scan, per kind of coil.
+
+        An empty helmet has the noise that it would have with the sphere in it.
+        """
+        if not self.parts:
+            return replace(
+                self, phantom=Phantom(centre=self.phantom.centre, radius=self.phantom.radius)
+            ).noise_deviation(snr)
+        inside = self.parts[0].contains(self.mapping.to_array(voxel_grid(self.matrix).reshape(-1, 3)))
         window = hann(self.matrix)
         kspace = self.kspace if kspace is None else kspace
         power = np.array([np.mean(np.abs(to_image(k * window).ravel()[inside].astype(complex)) ** 2) for k in kspace])
@@ -156,13 +131,28 @@ class Scene:
     @cached_property
     def probes(self) -> tuple[np.ndarray, np.ndarray]:
         """Voxel coordinates and true positions of 2,000 points of the phantom."""
-        points = self.phantom.parts()[0].sample()
+        points = self.parts[0].sample()
         return self.mapping.to_voxel(points), points
 
     def errors(self, mapping: Mapping) -> np.ndarray:
         """(2000, 3): how far `mapping` misplaces the probes."""
         q, r = self.probes
         return mapping.to_array(q) - r
+
+    def truth(self) -> dict[str, Any]:
+        """What a calibration should find, as JSON."""
+        document = {"format": "ulfd-sim-truth", "version": 1, **mapping_document(self.mapping)}
+        document |= {"b0_direction": self.b0.tolist(), "phantom": self.phantom.shape}
+        if self.phantom.shape == "sphere":
+            document |= {"sphere_centre_m": self.phantom.centre, "sphere_radius_m": self.phantom.radius}
+        if self.phantom.shape == "head":
+            document["marker_m"] = self.parts[-1].centre.tolist()
+        if self.parts:
+            document |= {
+                "probe_voxels": self.probes[0][:400].tolist(),
+                "probe_positions_m": self.probes[1][:400].tolist(),
+            }
+        return document
 
 
 def complex_noise(random: np.random.Generator, shape: tuple[int, ...]) -> np.ndarray:

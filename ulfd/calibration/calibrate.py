@@ -67,7 +67,7 @@ def calibrate(scan: Scan, array: SensorArray, options: Options, source: str = "t
         tolerance=options.tolerance,
         shots=int(scan.averages.sum()),
         solution=solution,
-        reasons=tuple(reasons + estimator.hints if reasons else ()),
+        reasons=tuple(estimator.hints + reasons if reasons else ()),
         notes=tuple(estimator.notes + notes),
         channel_faults=tuple(estimator.faults),
     )
@@ -92,15 +92,14 @@ def _conclude(fit: Fit, comparison: ChannelComparison, options: Options) -> tupl
     bound = float(np.linalg.norm([noise_bound + sum(effects.values()), residual.error, verdict.MODEL_ERROR]))
     if not np.isfinite(bound):
         raise NoSolution(*draft.reasons, "The fit diverged.")
-    noticeable = [sentence for sentence, shift in effects.items() if shift > DISTORTION_THAT_MATTERS]
     if bound > options.tolerance and not draft.reasons:
         remedy = "More signal or more shots would lower it." if noise_bound > bound / 2 else ""
         if residual.error > bound / 2:
             remedy = f"The sensor model misses {residual.misfit:.1%} of the signal; check the array's geometry."
         summary = f"The predicted error, {bound * 1e3:.2f} mm, is over the tolerance of {options.tolerance * 1e3:g} mm."
-        draft.reasons += [f"{summary} {remedy}".strip(), *noticeable]
+        draft.reasons += [f"{summary} {remedy}".strip(), *effects]
     elif not draft.reasons:
-        draft.notes += noticeable
+        draft.notes += effects
     gains_matter = "gains" in fit.groups or np.any(geometry.gains != 1)
     if "gains" in fit.groups:
         draft.notes.append(_gains_note(fit))
@@ -116,8 +115,16 @@ def _conclude(fit: Fit, comparison: ChannelComparison, options: Options) -> tupl
         snr=verdict.paper_snr(fit),
         gains=dict(zip(names, map(complex, geometry.gains), strict=True)) if gains_matter else {},
         channel_residuals=dict(zip(names, map(float, comparison.residual_levels()), strict=True)),
+        preview=_preview(fit),
     )
     return solution, draft.reasons, draft.notes
+
+
+def _preview(fit: Fit) -> np.ndarray:
+    image = np.abs(fit.model.magnetisation(fit.slices, fit.model.band(margin=1, flat=0.2)))
+    return np.round(255 * np.nan_to_num(np.clip(image / np.quantile(image[fit.model.body], 0.99), 0, 1))).astype(
+        np.uint8
+    )
 
 
 def _model_note(fit: Fit) -> str:
@@ -147,10 +154,14 @@ def _use_sphere(draft: _Draft, fit: Fit, radius: float) -> None:
             draft.reasons.append("The object is not a smoothly filled sphere. Calibrate without a sphere radius.")
             return
         seen = edge.seen_radius
-        mapping, covariance, chi_square = constrain_to_sphere(edge, fit.solved_at.mapping, draft.mapping, draft.covariance)
+        mapping, covariance, chi_square = constrain_to_sphere(
+            edge, fit.solved_at.mapping, draft.mapping, draft.covariance
+        )
         if special.chdtrc(6, chi_square) > 1e-4 or np.abs(edge.bulge).max() < DISTORTION_THAT_MATTERS:
             draft.mapping, draft.covariance = mapping, covariance
-            draft.notes.append(f"The sphere's edge was used for scale and shear; the sensors give it {seen * 1e3:.2f} mm.")
+            draft.notes.append(
+                f"The sphere's edge was used for scale and shear; the sensors give it {seen * 1e3:.2f} mm."
+            )
             return
     draft.reasons.append(
         f"The data contradict a sphere of radius {radius * 1e3:g} mm: the object's mean radius is {seen * 1e3:.1f} mm. "

@@ -17,7 +17,7 @@ _CHI_SQUARE = 36.0
 
 @dataclass(frozen=True)
 class ChannelFault:
-    """`reason` is one of dead, saturated, noisy, reversed, swapped, gain and mismatch."""
+    """`reason` is one of dead, saturated, unstable, noisy, reversed, swapped, gain and mismatch."""
 
     channel: str
     reason: str
@@ -26,7 +26,7 @@ class ChannelFault:
 
 def unusable_channels(scan: Scan) -> list[ChannelFault]:
     """Faults that show without any model: no numbers, no variation, or clipping."""
-    saturated = set(map(channel_key, scan.saturated))
+    flagged = {channel_key(name): reason for name, reason in scan.flagged.items()}
     totals = scan.lines.sum(axis=(0, 2)) + (0 if scan.noise is None else scan.noise.sum(axis=1))
     central = scan.lines[np.argsort(np.linalg.norm(scan.cycles, axis=1))[:16]]
     faults = []
@@ -34,8 +34,9 @@ def unusable_channels(scan: Scan) -> list[ChannelFault]:
         samples = central[:, index].ravel()
         if not np.isfinite(totals[index]):
             faults.append(ChannelFault(name, "dead", "its samples are not all numbers"))
-        elif channel_key(name) in saturated:
-            faults.append(ChannelFault(name, "saturated", "its converter clipped"))
+        elif reason := flagged.get(channel_key(name)):
+            detail = "its converter clipped" if reason == "saturated" else "its flux kept jumping"
+            faults.append(ChannelFault(name, reason, detail))
         elif np.all(samples == samples[0]):
             faults.append(ChannelFault(name, "dead", "its output is constant"))
         elif _is_clipped(samples):
@@ -125,13 +126,15 @@ class ChannelComparison:
         name = self.array.names[index]
         overlaps = self.predicted.conj() @ self.measured[index]
         gain = overlaps[index] / self.energy[index] * self.gains[index] / np.median(np.abs(self.gains))
-        # How much of this channel's data each channel's prediction explains as it stands, and when scaled.
-        as_is, scaled = 2 * overlaps.real - self.energy, np.abs(overlaps) ** 2 / self.energy
-        other = int(np.argmax(as_is))
-        if other != index and as_is[other] > max(scaled[index], 0.6 * self.energy[other]):
-            back = 2 * np.vdot(self.predicted[index], self.measured[other]).real - self.energy[index]
-            if back > 0.5 * self.energy[index]:
-                return ChannelFault(name, "swapped", f"it carries the signal of {self.array.names[other]}")
+        scaled = np.abs(overlaps) ** 2 / self.energy
+        # By how much the residual of this channel and another would fall if they changed places.
+        returned = (self.measured @ self.predicted[index].conj()).real
+        own = np.sum(self.predicted.conj() * self.measured, axis=1).real
+        relief = 2 * (overlaps.real + returned - own - own[index])
+        distance = np.sum(np.abs(self.predicted - self.predicted[index]) ** 2, axis=1)
+        other = int(np.argmax(np.where(relief > distance, relief, -np.inf)))
+        if relief[other] > distance[other] and min(overlaps[other].real, returned[other]) > 0:
+            return ChannelFault(name, "swapped", f"it carries the signal of {self.array.names[other]}")
         if abs(gain) < 0.2 and scaled.max() < 0.2 * self.energy[index]:
             return ChannelFault(name, "dead", "it carries no signal")
         if abs(gain + 1) < 0.4:

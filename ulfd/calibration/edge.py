@@ -41,8 +41,8 @@ class Edge:
 def measure_edge(fit: Fit, radius: float) -> Edge:
     """Fit a smooth complex density times a slightly deformed sphere to the magnetisation."""
     model, mapping, scan = fit.model, fit.solved_at.mapping, fit.problem.scan
-    band = model.band(margin=0.5)
-    image = to_image(to_kspace(model.volume(fit.slices, [s.amplitude / s.norm for s in fit.slices])) * band)
+    band = model.band(margin=1, flat=0.8)
+    image = model.magnetisation(fit.slices, band)
     sensitivity = model.volume(fit.slices, [s.norm for s in fit.slices])
     noise = np.divide(1, sensitivity, out=np.zeros(model.shape), where=sensitivity > 0)
     # Filtering spreads the noise of deep voxels into their neighbours.
@@ -62,6 +62,9 @@ def measure_edge(fit: Fit, radius: float) -> Edge:
         outside = (distance - radius - shapes[:, 3:] @ bulge) / _BLUR
         peak = np.exp(-(outside**2) / 2) / np.sqrt(2 * np.pi)
         filled = special.ndtr(-outside) - _BLUR / np.maximum(distance, radius / 2) * peak
+        # Blurring a phase ramp together with the edge leaves a term in quadrature.
+        phase_slope = (terms[:, 1:4] @ phase[:3] + 2 * terms[:, 4:10] @ phase[3:]) / np.maximum(distance, radius / 2)
+        filled = filled - 1j * _BLUR * phase_slope * peak
         basis, triangle = np.linalg.qr(render(near, density_terms * filled[:, None]) * weights.reshape(-1, 1))
         explained = basis.conj().T @ target
         density = density_terms @ np.linalg.solve(triangle, explained)
@@ -75,9 +78,7 @@ def measure_edge(fit: Fit, radius: float) -> Edge:
         if np.abs(step).max() < 0.05e-3:
             break
 
-    # The fitted magnetisation has noise of about 1 / (sensitivity² · averages) per line.
-    averaging = np.ones(model.shape[1:])
-    averaging[tuple((model.cycles + np.array(model.shape[1:]) // 2).T)] = model.averages**-0.5
+    averaging = np.sqrt(model.line_noise())
     response = to_image(to_kspace(estimator.conj().reshape(-1, *model.shape) * weights) * band * averaging) * noise
     response = response.reshape(len(response), -1)[3:]
     covariance = (response.conj() @ response.T).real / 2 + _MODEL_ERROR**2 * np.eye(6)

@@ -11,9 +11,9 @@ from ulfd.calibration.mapping import Mapping
 from ulfd.calibration.options import Options
 from ulfd.calibration.problem import Geometry, Problem
 from ulfd.calibration.search import first_guess, flat_plane
-from ulfd.calibration.slices import COARSE, FINE, Detail
+from ulfd.calibration.slices import COARSE, FINE, SHARP, Detail
 from ulfd.errors import name_some
-from ulfd.imaging.noise import estimate_covariance, noise_floor, noise_samples, with_floor
+from ulfd.imaging.noise import noise_covariance
 from ulfd.imaging.scan import Scan
 from ulfd.sensors.array import SensorArray
 from ulfd.sensors.profiles import precession_frame
@@ -38,7 +38,7 @@ class Estimator:
             raise NoSolution(verdict.NO_SIGNAL)
         kept = self._set_aside(self._array, unusable)
         scan, array = self._scan.take_channels(kept), self._array.take(kept)
-        covariance = with_floor(estimate_covariance(noise_samples(scan)), noise_floor(scan, array.coil_groups))
+        covariance = noise_covariance(scan, array.coil_groups)
         problem = Problem(scan, array, covariance)
         problem = problem.take(self._set_aside(array, noisy_channels(array, covariance)))
         if not verdict.has_signal(problem.scan, problem.whitener):
@@ -58,7 +58,7 @@ class Estimator:
             raise NoSolution(*residual.reasons())
         if plane := flat_plane(fit.problem.array):
             fit = self._choose_side(fit, *plane)
-        return self._fit_healthy_channels(fit.problem, fit.geometry, FINE)
+        return self._fit_healthy_channels(fit.problem, fit.geometry, SHARP if self._options.sphere_radius else FINE)
 
     def _set_aside(self, array: SensorArray, faults: list[ChannelFault]) -> np.ndarray:
         """Record the faults, and return the indices of the other channels."""
@@ -100,12 +100,10 @@ class Estimator:
         return replace(fit.geometry, gains=self._units_of_coil_kinds(fit, problem, main))
 
     def _units_of_coil_kinds(self, fit: Fit, problem: Problem, main: np.ndarray) -> np.ndarray:
-        whole = Fit(problem, replace(fit.geometry, gains=np.ones(len(problem.array))), COARSE, False).model
         predicted = fit.model.predict(fit.slices, fit.solved_at, problem.array).astype(complex)
+        overlaps = np.sum(predicted.conj() * fit.model.measured(problem.scan), axis=(0, 2))
+        ratios = overlaps / np.sum(np.abs(predicted) ** 2, axis=(0, 2))
         gains = np.ones(len(problem.array), complex)
-        if whole.unwhitened.shape != predicted.shape:
-            return gains
-        ratios = np.sum(predicted.conj() * whole.unwhitened, axis=(0, 2)) / np.sum(np.abs(predicted) ** 2, axis=(0, 2))
         for group in problem.array.coil_groups:
             ratio = np.median(ratios[group].real) / np.median(ratios[main].real)
             if abs(ratio - 1) > 0.15:
@@ -143,7 +141,9 @@ class Estimator:
         coefficients[:, 0] += 2 * (point @ normal) * normal
         # B0 is an axial vector, so a mirror also reverses it.
         frame = fit.geometry.frame if self._options.b0 else precession_frame(-reflection @ fit.geometry.frame[2])
-        mirrored = self._converged(fit.problem, Geometry(Mapping("affine", coefficients), frame, fit.geometry.gains), COARSE)
+        mirrored = self._converged(
+            fit.problem, Geometry(Mapping("affine", coefficients), frame, fit.geometry.gains), COARSE
+        )
         energies = [fit.residual_energy(), mirrored.residual_energy()]
         if abs(energies[0] - energies[1]) < _MIRROR_CHI_SQUARE + 0.2 * min(energies):
             raise NoSolution(

@@ -9,7 +9,7 @@ from ulfd.calibration.linearised import WIDEST_GAIN_SCATTER, Evidence, Group, Li
 from ulfd.calibration.mapping import Model
 from ulfd.calibration.normal_equations import Curvature, NormalEquations
 from ulfd.calibration.problem import Geometry, Problem
-from ulfd.calibration.slices import COARSE, Detail, SliceModel
+from ulfd.calibration.slices import COARSE, Detail, SliceModel, smooth_across_slices
 from ulfd.sensors.profiles import tilt_frame
 
 SIGNIFICANT = 1e-4
@@ -67,7 +67,9 @@ class Fit:
     def _linearise(self) -> None:
         assert self._curvature is not None
         log_gains = np.log(self.solved_at.gains / self._prior_gains + 0j)
-        self.linear = Linearised(self._equations, self._curvature, self.solved_at.mapping, log_gains, self._gain_scatter)
+        self.linear = Linearised(
+            self._equations, self._curvature, self.solved_at.mapping, log_gains, self._gain_scatter
+        )
 
     def _step(self) -> float:
         """Take one Newton step from where the slices were solved; return its size in metres."""
@@ -98,7 +100,7 @@ class Fit:
         return self.linear.evidence(group, self.groups)
 
     def residual_energy(self) -> float:
-        return float(np.sum(np.abs(self.model.residuals(self.slices)) ** 2, dtype=float))
+        return float(np.sum(np.abs(smooth_across_slices(self.model.residuals(self.slices))) ** 2, dtype=float))
 
     def use_model(self, model: Model) -> None:
         self.geometry = replace(self.geometry, mapping=self.geometry.mapping.as_model(model, self.model.body_voxels))
@@ -107,6 +109,10 @@ class Fit:
         """Converge, then add channel gains and (for `auto`) distortion as far as the data call for them."""
         if model != "auto":
             self.use_model(model)
+        if np.any(self._prior_gains != 1):
+            # The kinds of coil are in different units, whose ratio is known only roughly so far.
+            self.groups.append("gains")
+            self._gain_scatter = 0.02
         self.converge()
         while wanted := self._wanted(model == "auto"):
             group = max(wanted, key=lambda name: wanted[name].strength)

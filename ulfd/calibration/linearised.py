@@ -12,7 +12,8 @@ from ulfd.calibration.normal_equations import Curvature, NormalEquations
 
 Group = Literal["mapping", "b0", "gains", "quadratic", "cubic"]
 
-# So wide that it only pins the gains' common factor, which the data cannot see.
+# So wide that it only pins the gains' common factor, which the data cannot see. It is also the prior
+# of the mean gain of each kind of coil.
 WIDEST_GAIN_SCATTER = 0.2
 
 
@@ -68,7 +69,9 @@ class Linearised:
             "cubic": unit[:, np.flatnonzero(term >= 10)],
         }
         ends = np.cumsum([block.shape[1] for block in columns.values()])
-        self._index = {name: np.arange(end - columns[name].shape[1], end) for name, end in zip(columns, ends, strict=True)}
+        self._index = {
+            name: np.arange(end - columns[name].shape[1], end) for name, end in zip(columns, ends, strict=True)
+        }
         self._columns = np.hstack(list(columns.values()))
         adjoint = 2 * self._columns.conj().T
         self._score = (adjoint @ equations.score()).real
@@ -76,9 +79,13 @@ class Linearised:
         self._variance = (adjoint @ curvature.variance @ self._columns).real
         if gains.size:
             index = self._index["gains"]
-            self._score[index] -= np.concatenate([log_gains.real, log_gains.imag]) / gain_scatter**2
-            self._slope[index, index] += gain_scatter**-2
-            self._variance[index, index] += gain_scatter**-2
+            precision = np.eye(len(log_gains)) / gain_scatter**2
+            for group in equations.model.problem.array.coil_groups:
+                precision[np.ix_(group, group)] += (WIDEST_GAIN_SCATTER**-2 - gain_scatter**-2) / len(group)
+            precision = np.kron(np.eye(2), precision)
+            self._score[index] -= precision @ np.concatenate([log_gains.real, log_gains.imag])
+            self._slope[np.ix_(index, index)] += precision
+            self._variance[np.ix_(index, index)] += precision
 
     def step(self, groups: Sequence[Group]) -> dict[Group, np.ndarray]:
         full = self._full_step(groups)

@@ -12,10 +12,10 @@ score's slope and its variance are two matrices, not one.
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import linalg
+from scipy import linalg, ndimage
 
 from ulfd.calibration.mapping import monomials
-from ulfd.calibration.slices import SMOOTHED_NOISE, SliceFit, SliceModel
+from ulfd.calibration.slices import SMOOTHED_NOISE, SliceFit, SliceModel, damp_ringing, smooth_across_slices
 from ulfd.imaging.fourier import to_image, to_kspace
 from ulfd.parallel import thread_map
 
@@ -33,20 +33,32 @@ class NormalEquations:
 
     def __init__(self, model: SliceModel, fits: list[SliceFit], degree: int, with_gains: bool) -> None:
         self.model, self.fits, self.degree, self.with_gains = model, fits, degree, with_gains
-        spectrum = to_kspace(model.volume(fits, [fit.amplitude for fit in fits]))
-        smooth = to_image(spectrum * model.band(margin=5))
-        self._smooth = smooth.reshape(len(smooth), -1)
+        band = model.band(margin=5, flat=0.6)
+        smooth = to_image(to_kspace(model.volume(fits, [fit.amplitude for fit in fits])) * band)
+        # Where there is only noise, testing against it would add variance and no information.
+        noise = np.mean(band**2 * model.line_noise())
+        power = ndimage.gaussian_filter(np.abs(smooth) ** 2, (1.5, 0.7, 0.7))
+        wiener = np.clip(1 - noise / (power + 1e-30), 0, 1)
+        self._smooth = (smooth * wiener).astype(np.complex64).reshape(len(smooth), -1)
+        # Damping the residual in the score acts on the curvature like damping the magnetisation.
+        self._damped = damp_ringing(self._smooth)
+        self._residuals = model.residuals(fits)
+        # The noise that is left would pass for curvature, and make the errors look too small.
+        leverage = wiener * model.volume(fits, [np.sum(np.abs(fit.changes[0]) ** 2, axis=0) for fit in fits])
+        self._signal_share = max(1 - noise * leverage.sum() / np.sum(leverage * np.abs(smooth) ** 2), 0.3)
 
     def terms(self, q: np.ndarray) -> np.ndarray:
         scan = self.model.problem.scan
         return monomials(2 * (q - scan.centre) / scan.matrix, self.degree)
 
     def score(self) -> np.ndarray:
-        return np.sum(thread_map(self._slice_score, self.fits), axis=0, dtype=complex)
+        residuals = damp_ringing(self._residuals)
+        parts = thread_map(lambda fit: self._slice_score(fit, residuals[fit.index]), self.fits)
+        return np.sum(parts, axis=0, dtype=complex)
 
     def curvature(self) -> Curvature:
         # Mains lines and the demodulator's edges raise the noise of single slices.
-        noise = np.mean(np.abs(self.model.residuals(self.fits)) ** 2, axis=(1, 2)) / SMOOTHED_NOISE
+        noise = np.mean(np.abs(smooth_across_slices(self._residuals)) ** 2, axis=(1, 2)) / SMOOTHED_NOISE
         # The curvature changes slowly from slice to slice, so every other one will do.
         stride = 2 if len(self.fits) >= 20 else 1
         fits = self.fits[::stride]
@@ -54,14 +66,14 @@ class NormalEquations:
         levels = [max(noise[fit.index : fit.index + stride].mean(), 1) for fit in fits]
         slope = np.sum([part[0] for part in parts], axis=0, dtype=complex)
         variance = np.sum([level * part[1] for level, part in zip(levels, parts, strict=True)], axis=0, dtype=complex)
-        return Curvature(stride * slope, stride * variance)
+        return Curvature(stride * self._signal_share * slope, stride * variance)
 
     def _weighted_terms(self, fit: SliceFit, amplitude: np.ndarray) -> np.ndarray:
         return self.terms(self.model.grid[fit.index, fit.support]).astype(np.float32) * amplitude[:, None]
 
-    def _slice_score(self, fit: SliceFit) -> np.ndarray:
+    def _slice_score(self, fit: SliceFit, residual: np.ndarray) -> np.ndarray:
         smooth = self._smooth[fit.index, fit.support]
-        images = fit.residual @ self.model.encoding[fit.support].conj().T
+        images = residual @ self.model.encoding[fit.support].conj().T
         pulls = np.einsum("icp,cp->ip", fit.changes.conj(), images)
         moments = pulls @ self._weighted_terms(fit, smooth).conj()
         score = [moments[:3].ravel(), moments[3, :1]]
@@ -72,7 +84,7 @@ class NormalEquations:
 
     def _slice_curvature(self, fit: SliceFit) -> tuple[np.ndarray, np.ndarray]:
         """Inner products of the derivatives, less the part that a change of m can mimic."""
-        amplitudes = (self._smooth[fit.index, fit.support], fit.amplitude)
+        amplitudes = (self._damped[fit.index, fit.support], fit.amplitude)
         spread = self.model.spread(fit.support)
         weighted = [self._weighted_terms(fit, amplitude) for amplitude in amplitudes]
         count = weighted[0].shape[1]

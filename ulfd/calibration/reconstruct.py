@@ -11,7 +11,7 @@ from ulfd.calibration.verdict import millimetres
 from ulfd.errors import InputError
 from ulfd.imaging.combine import Window, combine_channels, sum_of_squares
 from ulfd.imaging.fourier import voxel_grid
-from ulfd.imaging.noise import estimate_covariance, noise_floor, noise_samples, with_floor
+from ulfd.imaging.noise import noise_covariance
 from ulfd.imaging.resample import Volume, resample_orthogonal
 from ulfd.imaging.scan import Scan
 from ulfd.sensors.profiles import precession_frame, profiles
@@ -54,14 +54,14 @@ def calibrated_image(
     faults = [*calibration.channel_faults, *unusable_channels(scan)]
     used, array = calibration.array.without([*leave_out, *(f.channel for f in faults)]).match(scan.channels, source)
     scan = scan.take_channels(used)
-    covariance = with_floor(estimate_covariance(noise_samples(scan)), noise_floor(scan, array.coil_groups))
+    covariance = noise_covariance(scan, array.coil_groups)
     mapping = solution.mapping
     gains = np.array([solution.gains.get(name, 1) for name in array.names])
     geometry = Geometry(mapping, precession_frame(solution.b0_direction), gains)
     image = np.abs(magnetisation(Problem(scan, array, covariance), geometry, window))
     # Dividing by the voxel's volume gives a density, which distortion does not brighten or dim.
     volumes = np.abs(np.linalg.det(mapping.jacobian(voxel_grid(scan.matrix).reshape(-1, 3))))
-    image = np.nan_to_num(image / volumes.reshape(scan.matrix) / np.sqrt(image.size)).astype(np.float32)
+    image = np.nan_to_num(image / volumes.reshape(scan.matrix) / np.sqrt(image.size) * scan.unit).astype(np.float32)
     if orthogonal or mapping.model != "affine":
         return resample_orthogonal(image, mapping.to_array, mapping.to_voxel, mapping.voxel_size(scan.centre).min())
     return Volume(image, np.vstack([np.roll(mapping.coefficients, -1, axis=1), [0, 0, 0, 1]]), "array")
@@ -73,4 +73,4 @@ def uncalibrated_image(scan: Scan, window: Window = "hann") -> Volume:
     affine = np.diag([*sides, 1.0])
     affine[:3, 3] = -sides * scan.centre
     finite = replace(scan, lines=np.nan_to_num(scan.lines, posinf=0, neginf=0))
-    return Volume(sum_of_squares(finite, window).astype(np.float32), affine, "voxel")
+    return Volume((sum_of_squares(finite, window) * scan.unit).astype(np.float32), affine, "voxel")

@@ -22,6 +22,7 @@ class Solution:
     predicted_error:   the largest error in `region` is below this with 95 % probability
     misfit:            the signal that the model leaves unexplained, as a share of its amplitude
     residual_to_noise: the residual's amplitude over that of the noise
+    preview:           a small 8-bit image of the object over the whole field of view
     """
 
     mapping: Mapping
@@ -35,6 +36,7 @@ class Solution:
     snr: float
     gains: dict[str, complex]
     channel_residuals: dict[str, float]
+    preview: np.ndarray
 
 
 @dataclass(frozen=True)
@@ -58,6 +60,8 @@ class Calibration:
     id: str = ""
     created: str = ""
     scan: str = ""
+    previous_id: str | None = None
+    drift_from_previous: float | None = None
 
     @property
     def accepted(self) -> bool:

@@ -48,6 +48,11 @@ def first_guess(problem: Problem) -> tuple[Mapping, np.ndarray] | None:
     strength = np.linalg.norm(moments, axis=1)
     weights = np.minimum(strength / np.quantile(strength, 0.6), 1) ** 2
     mapping, weights = _robust_affine(q, points[best], weights)
+    if (
+        np.median(np.linalg.norm(mapping.to_array(q) - points[best], axis=1)[weights > np.median(weights)])
+        > _GRID_STEP * 1.3
+    ):
+        return None
     turning = np.cross(moments.imag, moments.real) / strength[:, None] ** 2
     b0 = weights @ turning
     if not np.linalg.norm(b0) > 0 or not np.linalg.cond(mapping.coefficients[:, 1:]) < 100:

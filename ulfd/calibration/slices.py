@@ -15,8 +15,8 @@ import numpy as np
 from scipy import linalg, ndimage
 
 from ulfd.calibration.problem import Geometry, Problem
-from ulfd.imaging.fourier import cycles, hann, to_image, voxel_grid
-from ulfd.imaging.scan import central
+from ulfd.imaging.fourier import cycles, hann, to_image, to_kspace, voxel_grid
+from ulfd.imaging.scan import Scan, central
 from ulfd.parallel import thread_map
 from ulfd.sensors.array import SensorArray
 from ulfd.sensors.profiles import profiles, profiles_with_gradient
@@ -41,7 +41,9 @@ class Detail:
 
 
 COARSE = Detail(read=0.014, phase=0.019, profile_scale=0.048)
-FINE = Detail(read=0.0048, phase=0.010, profile_scale=0.04)
+FINE = Detail(read=0.004, phase=0.010, profile_scale=0.04)
+# A sphere's edge, unlike the profiles, has much to say at higher k.
+SHARP = Detail(read=0.004, phase=0.0075, profile_scale=0.048)
 
 
 @dataclass(frozen=True)
@@ -75,26 +77,29 @@ class SliceModel:
         self.problem = problem
         field_of_view = geometry.mapping.voxel_size(scan.centre) * scan.matrix
         radii = np.clip(field_of_view[1:] / detail.phase / 2, 3, _MOST_CYCLES)
-        used = np.flatnonzero(np.linalg.norm(scan.cycles / radii, axis=1) <= 1)
+        used = self._lines = np.flatnonzero(np.linalg.norm(scan.cycles / radii, axis=1) <= 1)
         self.cycles, self.averages = scan.cycles[used], scan.averages[used]
         self.reach = np.abs(self.cycles).max(axis=0)
         extra = np.minimum(field_of_view[1:] / detail.profile_scale, _MOST_CYCLES)
         # A short scan keeps most of the grid: the profiles are as sharp as ever.
         sizes = np.round(2 * np.maximum(self.reach, 0.8 * radii) + extra).astype(int)
-        slices = int(min(scan.matrix[0], np.clip(round(field_of_view[0] / detail.read), 8, 4 * _MOST_CYCLES)))
+        slices = int(min(scan.read_samples, np.clip(round(field_of_view[0] / detail.read), 8, 4 * _MOST_CYCLES)))
         self.shape = (slices, int(sizes[0]), int(sizes[1]))
 
-        root = np.sqrt(self.averages).astype(np.float32)
-        lines = to_image(scan.lines[used][:, :, central(scan.matrix[0], slices)], 1)
-        self.unwhitened = np.ascontiguousarray(lines.transpose(2, 1, 0)) * root
+        self.unwhitened = self.measured(scan)
         self.data = problem.whitener(self.unwhitened)
 
         self.grid = voxel_grid(scan.matrix, self.shape).reshape(slices, -1, 3)
         offsets = (self.grid[0, :, 1:] - scan.centre[1:]) / scan.matrix[1:]
         waves = np.exp(-2j * np.pi * offsets @ self.cycles.T) / np.sqrt(len(offsets))
-        self.encoding = waves.astype(np.complex64) * root
+        self.encoding = (waves * np.sqrt(self.averages)).astype(np.complex64)
         self._spread = self.encoding.conj() @ self.encoding.T
         self._find_object(geometry)
+
+    def measured(self, scan: Scan) -> np.ndarray:
+        """(slice, C, K) from any channels of the scan, weighted so that all lines are equally noisy."""
+        lines = to_image(scan.lines[self._lines][:, :, central(scan.matrix[0], self.shape[0])], 1)
+        return np.ascontiguousarray(lines.transpose(2, 1, 0)) * np.sqrt(self.averages).astype(np.float32)
 
     def _find_object(self, geometry: Geometry) -> None:
         """Set `support`, which must hold all the signal, and `body`, the object proper."""
@@ -120,6 +125,8 @@ class SliceModel:
         typical = np.median(density[bright]) if bright.any() else np.inf
         self.body = ndimage.binary_fill_holes(seen & (density > 0.45 * typical))
         faint = ndimage.binary_opening(seen & (density > 0.04 * typical)) | self.body
+        # Where even a dense object would not show, it cannot be ruled out.
+        faint |= 0.5 * typical * norm < 3.5 * noise
         in_plane = np.ones((1, 3, 3), bool)
         self.support = ndimage.binary_dilation(ndimage.binary_fill_holes(faint), in_plane) & clear
 
@@ -164,11 +171,11 @@ class SliceModel:
         return SliceFit(index, support, unit, norm, changes, value / norm, factor, amplitude, residual)
 
     def residuals(self, fits: list[SliceFit]) -> np.ndarray:
-        """(slice, C, K), smoothed across slices: the readout's ringing is no misfit."""
+        """(slice, C, K). They still hold the readout's ringing, which alternates from slice to slice."""
         residual = self.data.copy()
         for fit in fits:
             residual[fit.index] = fit.residual
-        return smooth_across_slices(residual)
+        return residual
 
     def predict(self, fits: list[SliceFit], geometry: Geometry, array: SensorArray) -> np.ndarray:
         """(slice, C, K): what any sensors of unit gain would have measured."""
@@ -186,14 +193,33 @@ class SliceModel:
             volume[fit.index, fit.support] = value
         return volume.reshape(self.shape)
 
-    def band(self, margin: float) -> np.ndarray:
-        """A k-space window on `shape`: flat in the middle, zero `margin` cycles beyond the lines."""
+    def magnetisation(self, fits: list[SliceFit], band: np.ndarray) -> np.ndarray:
+        """The fitted m on `shape`, filtered by `band`."""
+        return to_image(to_kspace(self.volume(fits, [fit.amplitude / fit.norm for fit in fits])) * band)
+
+    def line_noise(self) -> np.ndarray:
+        """The noise variance of the fitted amplitude over the k-space of one slice."""
+        variance = np.zeros(self.shape[1:])
+        variance[tuple((self.cycles + np.array(self.shape[1:]) // 2).T)] = 1 / self.averages
+        return variance
+
+    def band(self, margin: float, flat: float = 0.5) -> np.ndarray:
+        """A k-space window on `shape`: zero `margin` cycles beyond the lines, and 1 up to `flat` of that."""
         reach = np.array([self.shape[0] / 2, *(self.reach + margin)])
         read, *phase = np.meshgrid(*(cycles(n) / k for n, k in zip(self.shape, reach, strict=True)), indexing="ij")
-        window = np.ones(self.shape, np.float32)
-        for radius in (np.abs(read), np.hypot(*phase)):
-            window *= np.cos(np.pi / 2 * np.clip(2 * radius - 1, 0, 1)) ** 2
-        return window
+        return _taper(np.abs(read), flat) * _taper(np.hypot(*phase), flat)
+
+
+def _taper(radius: np.ndarray, flat: float) -> np.ndarray:
+    return np.cos(np.pi / 2 * np.clip((radius - flat) / (1 - flat), 0, 1)).astype(np.float32) ** 2
+
+
+def damp_ringing(values: np.ndarray) -> np.ndarray:
+    """Remove what alternates from slice to slice, and leave slower changes as they are."""
+    count = len(values)
+    kernel = np.fft.ifft(_taper(2 * np.abs(np.fft.fftfreq(count)), 0.5)).real
+    flat = np.ascontiguousarray(values, np.complex64).reshape(count, -1).view(np.float32)
+    return (linalg.circulant(kernel).astype(np.float32) @ flat).view(np.complex64).reshape(values.shape)
 
 
 # The share of white noise's variance that `smooth_across_slices` leaves.

@@ -37,7 +37,9 @@ def checked_region(model: SliceModel, mapping: Mapping) -> np.ndarray:
     A small phantom must not vouch for itself alone: the coordinates will be used on whole heads.
     """
     scan, rays = model.problem.scan, directions(96)
-    semi_axes = np.minimum(_WORKING_SHARE * np.array(scan.matrix) / 2, _WORKING_RADIUS / mapping.voxel_size(scan.centre))
+    semi_axes = np.minimum(
+        _WORKING_SHARE * np.array(scan.matrix) / 2, _WORKING_RADIUS / mapping.voxel_size(scan.centre)
+    )
     middle = scan.centre + rays * semi_axes
     middle = middle[model.problem.array.clearance(np.nan_to_num(mapping.to_array(middle))) > 0.02]
     q = np.vstack([model.body_voxels, middle])

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ulfd.calibration.likelihood import SIGNIFICANT, Fit
+from ulfd.calibration.likelihood import DISTORTION_THAT_MATTERS, SIGNIFICANT, Fit
 from ulfd.calibration.linearised import Group
 from ulfd.calibration.mapping import Mapping
 from ulfd.calibration.slices import SMOOTHED_NOISE, smooth_across_slices
@@ -21,6 +21,8 @@ _MOST_RESIDUAL = 1.6
 _ERROR_PER_MISFIT = 0.15e-3 / 0.01
 # The slice model's own bias stays below this.
 MODEL_ERROR = 0.05e-3
+# Cubic terms have so much leverage at the rim that the model's own error can move them this far.
+_NOTICEABLE = {"b0": MODEL_ERROR, "quadratic": DISTORTION_THAT_MATTERS, "cubic": 0.3e-3}
 
 NO_SIGNAL = "The scan holds no signal above the noise. Put the phantom in the helmet and check the polarising coil."
 
@@ -42,7 +44,7 @@ class Residual:
     @classmethod
     def of(cls, fit: Fit) -> "Residual":
         """A misfit shows in the central lines, where the signal is; the outer lines give the noise."""
-        residual = np.abs(smooth_across_slices(fit.model.residuals(fit.slices))) ** 2
+        residual = np.abs(smooth_across_slices(smooth_across_slices(fit.model.residuals(fit.slices)))) ** 2
         twice_smoothed_noise = 35 / 128
         radius = np.linalg.norm(fit.model.cycles, axis=1)
         central = radius <= 2.3
@@ -83,7 +85,7 @@ def unmodelled_effects(fit: Fit) -> dict[str, float]:
     effects = {}
     for group in left_out:
         evidence = fit.evidence(group)
-        if evidence.p_value >= SIGNIFICANT:
+        if evidence.p_value >= SIGNIFICANT or evidence.shift < _NOTICEABLE[group]:
             continue
         size = f"{evidence.shift * 1e3:.2f} mm"
         sentence = {

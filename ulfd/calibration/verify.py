@@ -1,6 +1,6 @@
 """Checking a stored calibration against any scan, with no phantom."""
 
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from typing import Literal
 
 import numpy as np
@@ -28,6 +28,16 @@ class Verification:
     drift: float | None = None
     uncertainty: float | None = None
     channel_faults: tuple[ChannelFault, ...] = ()
+
+    def document(self) -> dict[str, object]:
+        return {
+            "outcome": self.outcome,
+            "message": self.message,
+            "drift_m": self.drift,
+            "uncertainty_m": self.uncertainty,
+            "tolerance_m": self.tolerance,
+            "channel_faults": [asdict(fault) for fault in self.channel_faults],
+        }
 
 
 def largest_distance(one: Solution, other: Solution, q: np.ndarray) -> float:

@@ -5,13 +5,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from ulfd.imaging.fourier import cycles, hann, to_image
-from ulfd.imaging.scan import Scan
+from ulfd.imaging.scan import Scan, central
 
 _FEWEST_SAMPLES = 128
 _MOST_SAMPLES = 8192
 _FOLDS = 4
 # The model is good to a fraction of a percent, so noise below this share of a channel's total signal
-# energy counts as that much. It equals SNR 20 on the reference scene.
+# energy counts as that much. It equals SNR 25 on the reference scene.
 _NOISE_FLOOR = 1e-6
 
 
@@ -52,12 +52,13 @@ def _quiet_samples(scan: Scan) -> np.ndarray:
 
     Each quarter's samples are chosen by the other's power, so that the choice cannot favour low noise.
     """
-    width = max(scan.matrix[0] // 4, 2)
+    width = max(scan.read_samples // 4, 2)
     outermost = np.argsort(-np.linalg.norm(scan.cycles, axis=1))[: 2 * _MOST_SAMPLES // width]
     window = hann([width + 1])[(width + 1) % 2 == 0 :][:width]
     window = window / np.sqrt(np.mean(window**2))
     scale = np.sqrt(scan.averages[outermost, None, None]).astype(np.float32) * window
-    ends = [scan.lines[outermost, :, :width], scan.lines[outermost, :, -width:]]
+    lines = scan.lines[:, :, central(scan.matrix[0], scan.read_samples)]
+    ends = [lines[outermost, :, :width], lines[outermost, :, -width:]]
     images = [to_image(end * scale, 1).transpose(1, 0, 2).reshape(len(scan.channels), -1) for end in ends]
     level = np.mean(np.abs(images[0].astype(complex)) ** 2, axis=1, keepdims=True) + np.finfo(float).tiny
     powers = [np.sum(np.abs(image.astype(complex)) ** 2 / level, axis=0) for image in images]
@@ -90,16 +91,15 @@ def estimate_covariance(samples: np.ndarray) -> np.ndarray:
     return correlation * np.outer(deviation, deviation)
 
 
-def noise_floor(scan: Scan, coil_groups: list[np.ndarray]) -> np.ndarray:
-    """(C,): the variance that stands for the model's own error; it also makes noiseless data tractable."""
+def noise_covariance(scan: Scan, coil_groups: list[np.ndarray]) -> np.ndarray:
+    """The scan's noise, plus a floor that stands for the model's own error and makes noiseless data tractable."""
     centre = np.linalg.norm(scan.cycles, axis=1) <= 6
     lines = scan.lines[centre][:, :, np.abs(cycles(scan.matrix[0])) <= 6]
     energy = np.sum(np.abs(lines.astype(complex)) ** 2, axis=(0, 2))
-    floor = np.empty(len(energy))
+    read_length = scan.voxel_size[0] * scan.matrix[0] if scan.voxel_size else 0.192
+    # The model is exact across the lines but not along them, so its error grows with the voxel there.
+    coarseness = np.clip(read_length / scan.read_samples / 0.004, 1, 4) ** 4
+    floor = np.full(len(energy), 1e-36)
     for group in coil_groups:
-        floor[group] = _NOISE_FLOOR * np.median(energy[group])
-    return floor
-
-
-def with_floor(covariance: np.ndarray, floor: np.ndarray) -> np.ndarray:
-    return covariance + np.diag(floor + np.finfo(np.float32).tiny)
+        floor[group] += _NOISE_FLOOR * coarseness * np.median(energy[group])
+    return estimate_covariance(noise_samples(scan)) + np.diag(floor)

@@ -17,7 +17,9 @@ class Scan:
     averages:   (L,), the shots that went into each line
     voxel_size: nominal, in metres, if known
     noise:      (C, samples) from shots without signal, on the scale of a single shot
-    saturated:  channels whose converter clipped
+    flagged:    channels that the acquisition found "saturated" or "unstable"
+    echo_width: the read samples around k = 0 that were all measured, if fewer than the matrix has
+    unit:       what 1.0 in `lines` and `noise` is in the source's units
     """
 
     channels: tuple[str, ...]
@@ -27,7 +29,13 @@ class Scan:
     averages: np.ndarray
     voxel_size: tuple[float, float, float] | None = None
     noise: np.ndarray | None = None
-    saturated: tuple[str, ...] = field(default=())
+    flagged: dict[str, str] = field(default_factory=dict)
+    echo_width: int | None = None
+    unit: float = 1.0
+
+    @property
+    def read_samples(self) -> int:
+        return self.echo_width or self.matrix[0]
 
     @property
     def centre(self) -> np.ndarray:
@@ -45,7 +53,17 @@ class Scan:
     @property
     def reach(self) -> np.ndarray:
         """(3,): the highest |k| acquired along each axis, in cycles per field of view."""
-        return np.array([self.matrix[0] // 2, *np.abs(self.cycles).max(axis=0)])
+        return np.array([self.read_samples // 2, *np.abs(self.cycles).max(axis=0)])
+
+    def normalised(self) -> "Scan":
+        """Rescale in place to about 1, so that squares fit single precision whatever the source's units."""
+        central_line = np.abs(self.lines[np.argmin(np.linalg.norm(self.cycles, axis=1))].astype(complex))
+        sizes = central_line[np.isfinite(central_line) & (central_line > 0)]
+        exponent = int(np.clip(np.round(np.log2(np.median(sizes))), -120, 120)) if sizes.size else 0
+        for values in (self.lines, self.noise):
+            if values is not None:
+                values *= np.float32(2.0**-exponent)
+        return replace(self, unit=self.unit * 2.0**exponent)
 
     def take_channels(self, indices: Sequence[int] | np.ndarray) -> "Scan":
         if np.array_equal(indices, np.arange(len(self.channels))):

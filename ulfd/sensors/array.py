@@ -50,9 +50,7 @@ class SensorArray:
 
     def __post_init__(self) -> None:
         if not 0 < len(self.sensors) <= MAX_CHANNELS:
-            raise InputError(
-                f"{self.name} has {len(self.sensors)} usable MEG channels; it needs 1 to {MAX_CHANNELS}."
-            )
+            raise InputError(f"{self.name} has {len(self.sensors)} usable MEG channels; it needs 1 to {MAX_CHANNELS}.")
         counts = Counter(map(channel_key, self.names))
         if doubled := [name for name in self.names if counts[channel_key(name)] > 1]:
             raise InputError(

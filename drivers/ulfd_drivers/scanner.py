@@ -1,0 +1,101 @@
+"""The sequence controller and the readout, driven together."""
+
+import time
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from dataclasses import dataclass
+
+import numpy as np
+import zmq
+
+from ulfd_drivers import protocol
+from ulfd_drivers.link import Link, LinkError, Timeouts
+from ulfd_drivers.protocol import Configure, Data, Fire, Fired, ReadoutInfo
+
+_POLL = 0.05
+
+
+@dataclass(frozen=True)
+class Record:
+    """One shot's samples (channels, count) as the readout sent them."""
+
+    shot: int
+    samples: np.ndarray
+    spoiled: bool
+
+
+class Scanner:
+    """`interrupt` is called while waiting, and may raise to stop the wait."""
+
+    def __init__(self, controller: str, readout: str, timeouts: Timeouts, interrupt: Callable[[], None]) -> None:
+        self._timeouts, self._interrupt = timeouts, interrupt
+        self._controller, self._readout = Link("controller", controller, timeouts), Link("readout", readout, timeouts)
+        self._links = (self._controller, self._readout)
+        self._poller = zmq.Poller()
+        for link in self._links:
+            self._poller.register(link.socket, zmq.POLLIN)
+        self._samples = 0
+        self._next_number: int | None = None
+        self.number_jumps = 0
+
+    @property
+    def damaged(self) -> int:
+        return sum(link.damaged for link in self._links)
+
+    def handshake(self) -> ReadoutInfo:
+        while not all(link.info for link in self._links):
+            list(self.poll(_POLL))
+        assert isinstance(self._readout.info, ReadoutInfo)
+        return self._readout.info
+
+    def configure(self, sequence: Configure) -> None:
+        """Return once both devices are ready, so that the first shot cannot be missed."""
+        for link in self._links:
+            link.ready_id = None
+            link.send(sequence)
+        deadline = time.monotonic() + self._timeouts.ready
+        while late := [link for link in self._links if link.ready_id != sequence.id]:
+            if time.monotonic() > deadline:
+                raise LinkError(f"{late[0]} was not ready within {self._timeouts.ready:g} s")
+            list(self.poll(_POLL))
+        self._samples = sequence.samples
+
+    def fire(self, shot: Fire) -> None:
+        self._controller.send(shot)
+
+    def stop(self) -> None:
+        """Drop the shots that the controller has queued."""
+        with suppress(LinkError):
+            self._controller.send(protocol.Stop())
+            self._controller.socket.linger = 200
+
+    def poll(self, timeout: float = _POLL) -> Iterator[Record | Fired]:
+        self._interrupt()
+        waiting = dict(self._poller.poll(int(timeout * 1000)))
+        # The controller is drained first: its word that a shot was spoiled must precede the shot's data.
+        while self._controller.socket.poll(0):
+            received = self._controller.receive()
+            if received and isinstance(received[0], Fired):
+                yield received[0]
+        if self._readout.socket in waiting and (record := self._record()):
+            yield record
+        for link in self._links:
+            link.keep_alive()
+
+    def _record(self) -> Record | None:
+        received = self._readout.receive()
+        if not (received and isinstance(received[0], Data) and self._samples):
+            return None
+        data, payload = received[0], received[1]
+        self.number_jumps += self._next_number not in (None, data.number)
+        self._next_number = data.number + 1
+        assert isinstance(self._readout.info, ReadoutInfo)
+        try:
+            return Record(data.shot, protocol.samples_of(payload, self._readout.info, self._samples), data.spoiled)
+        except protocol.ProtocolError as error:
+            self._readout.count_damage(error)
+            return None
+
+    def close(self) -> None:
+        for link in self._links:
+            link.close()

@@ -1,0 +1,3 @@
+from ulfd_sim.cli import main
+
+main()

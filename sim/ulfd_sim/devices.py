@@ -1,0 +1,225 @@
+"""The two simulated devices and their control socket, in one event loop."""
+
+import json
+import logging
+import secrets
+import signal
+import threading
+import time
+from collections import Counter, deque
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import Any
+
+import numpy as np
+import zmq
+from threadpoolctl import threadpool_limits
+
+from ulfd.endpoints import bindable
+from ulfd.errors import InputError, UlfdError
+from ulfd.messages import pack, unpack
+from ulfd.sensors.array import SensorArray
+from ulfd_drivers import DeviceServer, protocol
+from ulfd_drivers.protocol import Buffer, Configure, Fire
+from ulfd_sim.electronics import ContinuousSignal, Electronics, check_fault_channels, readout_description
+from ulfd_sim.scene import Scene
+from ulfd_sim.settings import Faults, SimulatorSettings
+
+log = logging.getLogger("ulfd")
+
+_FIXED_WHILE_RUNNING = ("array", "endpoints", "readout")
+
+
+class FaultyLink:
+    """Sends the readout's data, and mistreats some of it."""
+
+    def __init__(self, readout: DeviceServer, seed: int) -> None:
+        self._readout, self._random = readout, np.random.default_rng([seed, 2])
+        self._held: list[Buffer] | None = None
+        self._number = 0
+
+    def send(self, shot: int, samples: np.ndarray, faults: Faults, oversized: bool) -> None:
+        self._number += 1
+        payload = bytes(protocol.MAX_PAYLOAD_BYTES + 1) if oversized else samples.tobytes()
+        frames = protocol.encode(protocol.Data(shot=shot, number=self._number), payload)
+        lost, doubled, reordered, corrupt = self._random.random(4) < [
+            faults.lost,
+            faults.doubled,
+            faults.reordered,
+            faults.corrupt,
+        ]
+        if corrupt:
+            frame = int(self._random.integers(2))
+            altered = bytearray(frames[frame])
+            altered[self._random.integers(len(altered))] ^= 1 << int(self._random.integers(8))
+            frames[frame] = bytes(altered)
+        if reordered and self._held is None:
+            self._held = frames
+            return
+        for _ in range(0 if lost else 1 + doubled):
+            self._readout.send_frames(frames)
+        self.flush()
+
+    def flush(self) -> None:
+        if self._held:
+            self._readout.send_frames(self._held)
+        self._held = None
+
+
+class Devices:
+    def __init__(self, settings: SimulatorSettings, array: SensorArray) -> None:
+        check_fault_channels(array, settings.faults)
+        self._settings, self._array = settings, array
+        try:
+            self._controller = DeviceServer(bindable(settings.endpoints.controller), {"type": "controller"})
+            self._readout = DeviceServer(bindable(settings.endpoints.readout), readout_description(settings, array))
+            self._control = zmq.Context.instance().socket(zmq.REP)
+            self._control.linger, self._control.maxmsgsize = 0, 2**20
+            self._control.bind(bindable(settings.endpoints.control))
+        except zmq.ZMQError as error:
+            raise UlfdError(
+                f"cannot listen: {error}. Stop what uses the endpoint, or change it under endpoints."
+            ) from None
+        self._link = FaultyLink(self._readout, settings.seed)
+        self._random = np.random.default_rng([settings.seed, 0])
+        self._sequence: Configure | None = None
+        self._ready_at: float | None = None
+        self._controller_configured = False
+        self._queue: deque[Fire] = deque()
+        self._next_shot_at = self._stalled_until = self._offset_hz = 0.0
+        self._fired: Counter[str] = Counter()
+        self._shots_since_faults = 0
+        # The integral takes seconds, during which the heartbeats must go on.
+        self._pool = ThreadPoolExecutor(1)
+        self._scene: Scene | None = None
+        self._signal: Future[ContinuousSignal]
+        self._electronics: Electronics | None = None
+        self._prepare()
+
+    def _scene_of(self, settings: SimulatorSettings) -> Scene:
+        sequence = self._sequence or settings.sequence
+        return Scene(self._array, settings.geometry, settings.phantom, sequence.matrix, sequence.voxel_size)
+
+    def _prepare(self) -> None:
+        scene, self._electronics = self._scene_of(self._settings), None
+        scene.check_clearance()
+        fields = ("geometry", "phantom", "matrix", "voxel_size")
+        if self._scene is None or any(getattr(scene, name) != getattr(self._scene, name) for name in fields):
+            if self._scene is not None:
+                self._signal.cancel()
+            on_grid = self._settings.readout.samples == "demodulated"
+            self._scene, self._signal = scene, self._pool.submit(ContinuousSignal, scene, on_grid)
+
+    def run(self, stopping: threading.Event) -> None:
+        poller = zmq.Poller()
+        for socket in (self._controller.socket, self._readout.socket, self._control):
+            poller.register(socket, zmq.POLLIN)
+        while not stopping.is_set():
+            if time.monotonic() < self._stalled_until:
+                time.sleep(0.01)
+                continue
+            can_fire = self._queue and self._signal.done()
+            waiting = dict(
+                poller.poll(1000 * min(max(self._next_shot_at - time.monotonic(), 0), 0.02) if can_fire else 20)
+            )
+            if self._control in waiting:
+                self._control.send_multipart(self._answer(self._control.recv_multipart()))
+            self._serve_controller()
+            self._serve_readout()
+            if not self._queue:
+                self._link.flush()
+            elif self._signal.done() and time.monotonic() >= self._next_shot_at:
+                self._fire(self._queue.popleft())
+
+    def _serve_controller(self) -> None:
+        while self._controller.socket.poll(0):
+            request = self._controller.receive(0) or {"type": None}
+            if request["type"] in ("configure", "stop"):
+                self._queue.clear()
+            if request["type"] == "configure":
+                self._controller_configured = True
+                self._controller.send({"type": "ready", "id": request["id"]})
+            elif request["type"] == "fire":
+                self._queue.append(Fire(**request))
+
+    def _serve_readout(self) -> None:
+        request = self._readout.receive(0)
+        if request and request["type"] == "configure":
+            self._sequence = Configure(**request)
+            self._ready_at = time.monotonic() + self._settings.faults.ready_delay
+            self._prepare()
+        if self._sequence and self._ready_at and time.monotonic() >= self._ready_at and self._signal.done():
+            self._ready_at = None
+            self._readout.send({"type": "ready", "id": self._sequence.id})
+
+    def _fire(self, shot: Fire) -> None:
+        settings, faults, count = self._settings, self._settings.faults, self._shots_since_faults
+        self._shots_since_faults += 1
+        if count == faults.restart_at:
+            self._restart()
+            return
+        if not self._controller_configured or not all(
+            np.less(shot.step, (self._sequence or settings.sequence).matrix[1:])
+        ):
+            self._controller.send({"type": "error", "message": "the shot does not belong to a configured sequence"})
+            return
+        self._fired[shot.kind] += 1
+        self._offset_hz += faults.drift_hz_per_shot
+        self._controller.send({"type": "fired", "shot": shot.shot})
+        # A readout that is not ready misses the trigger, as a real one would.
+        if self._sequence and not self._ready_at:
+            self._electronics = self._electronics or Electronics(self._signal.result(), settings, self._sequence)
+            samples = self._electronics.record(shot, self._offset_hz, self._random)
+            self._link.send(shot.shot, samples, faults, oversized=count == faults.oversized_at)
+        if count == faults.stall_at:
+            self._stalled_until = time.monotonic() + faults.stall
+        if settings.pace == "real-time" and self._sequence:
+            # A noise shot needs no prepolarising pulse.
+            readout_time = -2 * self._sequence.first_sample_time
+            self._next_shot_at = time.monotonic() + min(
+                settings.shot_time, readout_time if shot.kind == "noise" else np.inf
+            )
+
+    def _restart(self) -> None:
+        log.info("both devices restart")
+        self._controller.boot, self._readout.boot = secrets.token_hex(8), secrets.token_hex(8)
+        self._controller_configured, self._ready_at = False, np.inf
+        self._queue.clear()
+
+    def _answer(self, frames: list[bytes]) -> list[bytes]:
+        try:
+            request = unpack(frames)[0]
+            if request.get("command") == "set":
+                self._change(request.get("changes"))
+            elif request.get("command") not in ("truth", "status"):
+                raise InputError("the command must be set, truth or status.")
+        except UlfdError as error:
+            return pack({"ok": False, "error": str(error)})
+        if request["command"] == "truth":
+            return pack({"ok": True, **self._scene_of(self._settings).truth()})
+        return pack({"ok": True, "fired": self._fired, "ready": self._signal.done()})
+
+    def _change(self, changes: Any) -> None:
+        settings = self._settings.changed(changes)
+        if fixed := [key for key in _FIXED_WHILE_RUNNING if getattr(settings, key) != getattr(self._settings, key)]:
+            raise InputError(f"{fixed[0]} cannot change while the simulator runs. Restart it with the new value.")
+        check_fault_channels(self._array, settings.faults)
+        self._scene_of(settings).check_clearance()
+        if "faults" in changes:
+            self._shots_since_faults, self._offset_hz = 0, 0.0
+        if "seed" in changes:
+            self._random = np.random.default_rng([settings.seed, 0])
+            self._link = FaultyLink(self._readout, settings.seed)
+        self._settings = settings
+        self._prepare()
+        log.info("changed: %s", json.dumps(changes))
+
+
+def serve(settings: SimulatorSettings, array: SensorArray) -> None:
+    """Run until SIGINT or SIGTERM."""
+    stopping = threading.Event()
+    for number in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(number, lambda *_: stopping.set())
+    with threadpool_limits(1, "blas"):
+        devices = Devices(settings, array)
+        log.info("controller at %s, readout at %s", settings.endpoints.controller, settings.endpoints.readout)
+        devices.run(stopping)

@@ -1,0 +1,169 @@
+"""What the readout makes of the signal: waveforms, noise, and the faults of channels and shots."""
+
+import numpy as np
+
+from ulfd.errors import InputError
+from ulfd.imaging.demodulation import GUARD
+from ulfd.sensors.array import SensorArray, channel_key
+from ulfd_drivers.protocol import SAMPLE_TYPES, Configure, Fire
+from ulfd_sim.scene import Scene, complex_noise
+from ulfd_sim.settings import Faults, SimulatorSettings
+
+# A Kaiser-windowed sinc this many dwell times to each side interpolates twice-oversampled lines to 1e-4.
+_KERNEL_REACH = 3
+_KAISER_BETA = 9.0
+_MAINS = 50.0
+_NOISY_FACTOR = 10
+_JUMP = 2000
+_DECAY_TIME = 0.008
+# The signal of a litre of water, at 1 A/m, is about 1e-11 here; the converter's range leaves it room.
+FULL_SCALE_FLUX = 2e-9
+
+
+def channel_indices(array: SensorArray, names: tuple[str, ...]) -> list[int]:
+    index = {channel_key(name): i for i, name in enumerate(array.names)}
+    if unknown := [name for name in names if channel_key(name) not in index]:
+        raise InputError(
+            f"faults: the simulated array has no channel {unknown[0]!r}. Its names are like {array.names[0]!r}."
+        )
+    return [index[channel_key(name)] for name in names]
+
+
+def check_fault_channels(array: SensorArray, faults: Faults) -> None:
+    swapped = (name for pair in faults.swapped for name in pair)
+    channel_indices(
+        array, (*faults.dead, *faults.saturated, *faults.noisy, *faults.reversed, *faults.unstable, *swapped)
+    )
+
+
+class ContinuousSignal:
+    """A scene's lines at any time during the record; or, more cheaply, only `on_grid`."""
+
+    def __init__(self, scene: Scene, on_grid: bool) -> None:
+        self.scene, self._factor = scene, 1 if on_grid else 2
+        read = scene.matrix[0]
+        self._count = read if on_grid else 2 * (read + 2 * (GUARD + _KERNEL_REACH) + 2)
+        self._oversampled = scene.signal((self._count, *scene.matrix[1:]), self._factor)
+        grid = self._count // 2 + self._factor * (np.arange(read) - read // 2)
+        self.unit_snr_noise = scene.noise_deviation(1.0, self._oversampled[:, grid[0] : grid[-1] + 1 : self._factor])
+
+    def interpolation(self, cycles: np.ndarray) -> np.ndarray:
+        """The matrix that takes `line` to its values at k = `cycles`."""
+        distance = (np.arange(self._count)[:, None] - self._count // 2) / self._factor - cycles
+        window = np.i0(_KAISER_BETA * np.sqrt(np.clip(1 - (distance / _KERNEL_REACH) ** 2, 0, 1))) / np.i0(_KAISER_BETA)
+        return (np.sinc(self._factor * distance) * window * (np.abs(distance) < _KERNEL_REACH)).astype(np.complex64)
+
+    def line(self, step: tuple[int, int]) -> np.ndarray:
+        return np.ascontiguousarray(self._oversampled[:, :, step[0], step[1]])
+
+    def centre(self) -> np.ndarray:
+        """(C,): the signal with no gradient on."""
+        return self._oversampled[:, self._count // 2, self.scene.matrix[1] // 2, self.scene.matrix[2] // 2]
+
+
+class Electronics:
+    """Makes one record a shot. `random` drives the noise; fixed properties come from the seed alone."""
+
+    def __init__(self, signal: ContinuousSignal, settings: SimulatorSettings, sequence: Configure) -> None:
+        self._signal, self._settings, self._sequence = signal, settings, sequence
+        self._demodulated = settings.readout.samples == "demodulated"
+        interval = sequence.dwell if self._demodulated else 1 / settings.readout.sample_rate
+        self._times = sequence.first_sample_time + interval * np.arange(sequence.samples)
+        self._interpolation = signal.interpolation(self._times / sequence.dwell)
+        self._deviation = (signal.unit_snr_noise / (settings.snr or 100)).astype(np.float32)[:, None]
+        # Demodulation keeps the share 2 · interval / dwell of white noise's power, and doubles amplitudes.
+        self._noise_per_sample = 1.0 if self._demodulated else float(np.sqrt(sequence.dwell / interval) / 2)
+
+        faults, array = settings.faults, signal.scene.array
+        fixed = np.random.default_rng([settings.seed, 1])
+        scatter = fixed.normal(size=(2, len(array)))
+        self._gains = (1 + faults.gain_scatter * scatter[0]) * np.exp(
+            1j * np.radians(faults.phase_scatter_deg) * scatter[1]
+        )
+        self._gains[channel_indices(array, faults.reversed)] *= -1
+        self._gains[channel_indices(array, faults.dead)] = 0
+        self._noise_gains = np.ones((len(array), 1), np.float32)
+        self._noise_gains[channel_indices(array, faults.noisy)] = _NOISY_FACTOR
+        self._saturated, self._unstable = (
+            channel_indices(array, names) for names in (faults.saturated, faults.unstable)
+        )
+        self._cabling = np.arange(len(array))
+        for pair in faults.swapped:
+            one, other = channel_indices(array, pair)
+            self._cabling[[one, other]] = self._cabling[[other, one]]
+        self._transient_pattern = fixed.normal(size=(len(array), 1))
+        # Distant sources reach the coils as uniform fields.
+        self._outside = array.normals.astype(np.float32)
+
+    @property
+    def scale(self) -> float:
+        return sample_scale(self._settings)
+
+    def record(self, shot: Fire, offset_hz: float, random: np.random.Generator) -> np.ndarray:
+        """(C, samples) in the readout's sample type."""
+        samples = self._wave(shot, offset_hz) + self._deviation * self._disturbance(shot, random)
+        samples = samples[self._cabling]
+        samples[self._saturated] *= FULL_SCALE_FLUX / self._deviation[self._saturated]
+        parts = np.ascontiguousarray(samples, np.complex64 if self._demodulated else np.float32).view(np.float32)
+        np.clip(parts, -FULL_SCALE_FLUX, FULL_SCALE_FLUX, out=parts)
+        if self._settings.readout.samples.startswith("int"):
+            return np.round(parts.astype(float) / self.scale).astype(SAMPLE_TYPES[self._settings.readout.samples])
+        return parts.view(np.complex64) if self._demodulated else parts
+
+    def _wave(self, shot: Fire, offset_hz: float) -> np.ndarray | float:
+        if shot.kind == "noise":
+            return 0.0
+        psi = (
+            self._signal.centre()[:, None]
+            if shot.kind == "navigator"
+            else self._signal.line(shot.step) @ self._interpolation
+        )
+        phase = offset_hz * (self._times + self._sequence.echo_time)
+        if not self._demodulated:
+            phase = phase + self._sequence.larmor * self._times
+        wave = psi * self._gains.astype(np.complex64)[:, None] * np.exp(-2j * np.pi * phase).astype(np.complex64)
+        return wave if self._demodulated else wave.real
+
+    def _noise(self, rows: int, random: np.random.Generator) -> np.ndarray:
+        shape = (rows, len(self._times))
+        return (
+            complex_noise(random, shape)
+            if self._demodulated
+            else random.standard_normal(shape, np.float32) * self._noise_per_sample
+        )
+
+    def _disturbance(self, shot: Fire, random: np.random.Generator) -> np.ndarray:
+        """Everything but the signal, in units of the noise of a k-space sample."""
+        faults, times, channels = self._settings.faults, self._times, len(self._gains)
+        total = self._noise(channels, random) * (self._noise_gains * (self._settings.snr is not None))
+        if faults.correlated_noise:
+            total += faults.correlated_noise * self._outside @ self._noise(3, random)
+        if self._demodulated:
+            return total
+        if faults.transient and shot.kind != "noise":
+            total += faults.transient * self._transient_pattern * (0.2 + np.exp(-(times - times[0]) / _DECAY_TIME))
+        if faults.mains:
+            orders = np.arange(1, min(self._sequence.larmor * 2, self._settings.readout.sample_rate / 2) // _MAINS, 2)
+            hum = np.cos(2 * np.pi * _MAINS * orders * (times[:, None] + random.random())) @ (1 / orders)
+            total += faults.mains * self._outside[:, 2:] * hum
+        jumping = self._unstable + [int(random.integers(channels))] * (random.random() < faults.flux_jumps)
+        for channel in jumping:
+            total[channel, random.integers(1, len(times)) :] += _JUMP * random.choice([-1, 1])
+        return total
+
+
+def sample_scale(settings: SimulatorSettings) -> float:
+    """Flux per count."""
+    return FULL_SCALE_FLUX / {"int16": 2**15 - 1, "int32": 2**30}.get(settings.readout.samples, FULL_SCALE_FLUX)
+
+
+def readout_description(settings: SimulatorSettings, array: SensorArray) -> dict[str, object]:
+    demodulated = settings.readout.samples == "demodulated"
+    return {
+        "type": "readout",
+        "channels": array.names,
+        "sample_type": "complex64" if demodulated else settings.readout.samples,
+        "sample_rate": None if demodulated else settings.readout.sample_rate,
+        "scale": sample_scale(settings),
+        "full_scale": 0.9999 * FULL_SCALE_FLUX / sample_scale(settings),
+    }

@@ -1,0 +1,124 @@
+"""The simulator's configuration. docs/simulator.md describes each key."""
+
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+from pydantic import AfterValidator, Field
+
+from ulfd import endpoints
+from ulfd.daemon.config import ArraySettings, Endpoint, SequenceSettings
+from ulfd.errors import InputError
+from ulfd.formats.yaml_settings import Settings, validate
+from ulfd.sensors.array import SensorArray
+from ulfd.units import Duration, Frequency, Length, between
+
+Coordinate = Annotated[Length, between(-1, 1, "m")]
+Point = tuple[Coordinate, Coordinate, Coordinate]
+Triple = tuple[float, float, float]
+Share = Annotated[float, Field(ge=0, le=1)]
+Size = Annotated[float, Field(ge=0)]
+Scale = Annotated[float, Field(ge=0.5, le=2)]
+
+
+def _not_zero(direction: Triple) -> Triple:
+    if not any(direction):
+        raise ValueError("a direction cannot be zero")
+    return direction
+
+
+class SimulatedArray(ArraySettings):
+    coils: Literal["magnetometers", "all"] = "magnetometers"
+
+    def load(self, folder: Path) -> SensorArray:
+        """`magnetometers` picks those, from a helmet that has any."""
+        array = super().load(folder)
+        chosen = [i for i, sensor in enumerate(array.sensors) if "magnetometer" in sensor.coil]
+        return array.take(chosen) if chosen and self.coils == "magnetometers" else array
+
+
+class TrueGeometry(Settings):
+    """The real mapping, relative to the sequence's nominal voxels. The defaults are the reference scene."""
+
+    centre: Point = (0.001, 0.008, -0.009)
+    rotation_deg: Triple = (6.0, -5.0, 6.0)
+    scale: tuple[Scale, Scale, Scale] = (1.0, 1.0, 1.0)
+    shear: float = Field(0.0, ge=-0.5, le=0.5)
+    left_handed: bool = False
+    distortion: float = Field(0.0, ge=0, le=0.3)
+    b0_direction: Annotated[Triple, AfterValidator(_not_zero)] = (0.0, 0.0, 1.0)
+
+
+class Phantom(Settings):
+    shape: Literal["sphere", "head", "none"] = "sphere"
+    centre: Point = (0.0, 0.010, -0.010)
+    radius: Annotated[Length, between(0.005, 0.15, "m")] = 0.085
+    rotation_deg: Triple = (0.0, 0.0, 0.0)
+    variant: int = Field(0, ge=0)
+    inhomogeneity: float = Field(0.0, ge=0, lt=1)
+    phase_deg: float = 0.0
+
+
+class Faults(Settings):
+    dead: tuple[str, ...] = ()
+    saturated: tuple[str, ...] = ()
+    noisy: tuple[str, ...] = ()
+    reversed: tuple[str, ...] = ()
+    swapped: tuple[tuple[str, str], ...] = ()
+    unstable: tuple[str, ...] = ()
+    gain_scatter: Share = 0.0
+    phase_scatter_deg: Size = 0.0
+
+    flux_jumps: Share = 0.0
+    transient: Size = 0.0
+    mains: Size = 0.0
+    correlated_noise: Size = 0.0
+    drift_hz_per_shot: float = 0.0
+
+    lost: Share = 0.0
+    doubled: Share = 0.0
+    reordered: Share = 0.0
+    corrupt: Share = 0.0
+    oversized_at: int | None = None
+    stall_at: int | None = None
+    stall: Duration = 10.0
+    restart_at: int | None = None
+    ready_delay: Duration = 0.0
+
+
+class ReadoutSettings(Settings):
+    samples: Literal["float32", "int32", "int16", "demodulated"] = "float32"
+    sample_rate: Annotated[Frequency, between(1e3, 1e6, "Hz")] = 10_000.0
+
+
+class SimulatorEndpoints(Settings):
+    controller: Endpoint = endpoints.CONTROLLER
+    readout: Endpoint = endpoints.READOUT
+    control: Endpoint = endpoints.SIMULATOR
+
+
+class SimulatorSettings(Settings):
+    version: int = Field(1, ge=1, le=1)
+    array: SimulatedArray = SimulatedArray()
+    sequence: SequenceSettings = SequenceSettings()
+    geometry: TrueGeometry = TrueGeometry()
+    phantom: Phantom = Phantom()
+    snr: Annotated[float, Field(gt=0)] | None = 5.0
+    seed: int = Field(0, ge=0)
+    pace: Literal["flat-out", "real-time"] = "flat-out"
+    shot_time: Annotated[Duration, between(0, 60, "s")] = 1.0
+    readout: ReadoutSettings = ReadoutSettings()
+    faults: Faults = Faults()
+    endpoints: SimulatorEndpoints = SimulatorEndpoints()
+
+    def changed(self, changes: object) -> "SimulatorSettings":
+        """With the given keys replaced, and the rest of their sections kept."""
+        if not isinstance(changes, dict):
+            raise InputError("the changes must be a mapping of keys to values.")
+        return validate(SimulatorSettings, merged(self.model_dump(), changes), "the simulator's settings")
+
+
+def merged(base: dict[str, Any], changes: dict[str, Any]) -> dict[str, Any]:
+    return base | {
+        key: merged(base[key], value) if isinstance(value, dict) and isinstance(base.get(key), dict) else value
+        for key, value in changes.items()
+    }

@@ -1,0 +1,22 @@
+"""A pytest fixture for hardware-in-the-loop tests. Enable it with `pytest_plugins = ["ulfd_sim.testing"]`."""
+
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack
+from typing import Any
+
+import pytest
+
+from ulfd.simulator_remote import Simulator
+
+__all__ = ["Simulator", "start_simulator"]
+
+
+@pytest.fixture
+def start_simulator(tmp_path_factory: pytest.TempPathFactory) -> Iterator[Callable[..., Simulator]]:
+    """Call it with the keys of the simulator's YAML file. Its processes are stopped after the test."""
+    with ExitStack() as stack:
+
+        def start(**settings: Any) -> Simulator:
+            return stack.enter_context(Simulator(tmp_path_factory.mktemp("simulator"), settings))
+
+        yield start

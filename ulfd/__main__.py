@@ -1,0 +1,3 @@
+from ulfd.cli.main import main
+
+main()

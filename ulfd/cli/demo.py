@@ -1,0 +1,114 @@
+"""`ulfd demo`: the whole chain, on the simulator."""
+
+import json
+import signal
+import sys
+from collections.abc import Callable
+from contextlib import suppress
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from ulfd.cli.files import print_calibration
+from ulfd.cli.remote import follow
+from ulfd.cli.terminal import print_rows
+from ulfd.client import Client, Image
+from ulfd.endpoints import free_endpoint
+from ulfd.errors import DaemonTimeout, UlfdError
+from ulfd.messages import Json
+from ulfd.simulator_remote import Child, Simulator
+
+if TYPE_CHECKING:
+    from ulfd.calibration.result import Calibration
+
+_SPHERE_SNR, _HEAD_SNR = 1, 3
+
+
+def demo(out: Annotated[Path, typer.Option(metavar="DIR", help="Where the results go.")] = Path("ulfd-demo")) -> None:
+    """Calibrate and scan on a simulated scanner, with real processes and sockets."""
+    # Turning the signal into an exit lets the child processes be stopped.
+    signal.signal(signal.SIGTERM, lambda *_: sys.exit(1))
+    run = out / next(f"run-{n}" for n in range(1, 10**6) if not (out / f"run-{n}").exists())
+    print("Starting the simulated scanner and the daemon.", flush=True)
+    with Simulator(run, {"snr": _SPHERE_SNR, "geometry": {"scale": [1.02, 0.99, 1.01]}}) as simulator:
+        hardware = {"controller": simulator.controller, "readout": simulator.readout, "silence_timeout": 30}
+        network = {"control": free_endpoint(), "publish": free_endpoint()}
+        config = {
+            "store": "store",
+            "hardware": hardware,
+            "network": network,
+            "calibration": {"b0_direction": [0, 0, 1]},
+        }
+        (run / "ulfd.yaml").write_text(json.dumps(config, indent=1))
+        daemon = Child(["ulfd", "serve", "--config", str(run / "ulfd.yaml")], run / "ulfd.log")
+        with daemon, Client(network["control"], keys="", timeout=1) as client:
+
+            def check() -> None:
+                simulator.check_running()
+                daemon.check_running()
+
+            print(f"\n1. Calibrating on a sphere, at SNR {_SPHERE_SNR}.", flush=True)
+            scan = follow(client, _first_scan(client, check), check)
+            _require_done(scan)
+            calibration = client.calibration(timeout=5)
+            print_calibration(calibration)
+            print_rows(_against_truth(calibration, scan, simulator.truth()))
+
+            print(f"\n2. Scanning a head, at SNR {_HEAD_SNR}, and checking the calibration on it.", flush=True)
+            simulator.set(phantom={"shape": "head", "rotation_deg": [0, 0, 8]}, snr=_HEAD_SNR)
+            _require_done(follow(client, client.start_scan("demo head"), check))
+            image, truth = next(client.images(timeout=5)), simulator.truth()
+    if image.verification:
+        print_rows([("Check", f"{image.verification['outcome']}. {image.verification['message']}")])
+    _save(out, run, calibration, image, truth)
+    print(f"\nIn {out}: calibration.json, report.html, head.nii.gz, head.png; raw scans and logs in {run.name}.")
+
+
+def _first_scan(client: Client, check: Callable[[], None]) -> str:
+    while True:
+        check()
+        with suppress(DaemonTimeout):
+            if scan := client.status()["scan"]:
+                return scan["id"]
+
+
+def _require_done(scan: Json) -> None:
+    if scan["state"] != "done":
+        raise UlfdError(f"{scan['id']} ended as {scan['state']}: {scan['message']}")
+
+
+def _against_truth(calibration: "Calibration", scan: Json, truth: Json) -> list[tuple[str, str]]:
+    import numpy as np
+
+    errors = np.linalg.norm(calibration.to_array(truth["probe_voxels"]) - truth["probe_positions_m"], axis=1) * 1e3
+    full, counts = calibration.matrix[1] * calibration.matrix[2], scan["counts"]
+    used = counts["line"] + counts["navigator"]
+    return [
+        ("True error", f"{errors.mean():.2f} mm on average, {errors.max():.2f} mm at most, in the phantom"),
+        (
+            "Shots",
+            f"{used} with navigators, instead of {full}: {full - used} saved. "
+            f"At 1 s a shot, {used / 60:.1f} min instead of {full / 60:.0f}.",
+        ),
+    ]
+
+
+def _save(out: Path, run: Path, calibration: "Calibration", image: Image, truth: Json) -> None:
+    import numpy as np
+
+    from ulfd.formats import figures
+    from ulfd.formats.atomic import write_text
+    from ulfd.formats.calibration_file import save_calibration
+    from ulfd.imaging.resample import Volume
+
+    save_calibration(calibration, out)
+    write_text(out / "report.html", (run / "store/calibrations" / calibration.id / "report.html").read_text("utf-8"))
+    image.save(out / "head.nii.gz")
+    marker = np.array(truth["marker_m"])
+    title = "A simulated head in the helmet's frame. The ring is the marker's true place; coils are orange."
+    field = figures.volume_sampler(Volume(image.data, image.affine, "array"))
+    figure = figures.three_slices(field, marker, calibration.array, top=0.5 * float(image.data.max()), title=title)
+    for axes, plane in zip(figure.axes, ([0, 1], [0, 2], [1, 2]), strict=True):
+        axes.plot(*marker[plane] * 1e3, "o", markersize=17, fillstyle="none", color="#22b8cf")
+    figures.save_png(figure, out / "head.png")

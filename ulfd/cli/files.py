@@ -1,0 +1,208 @@
+"""Commands that work on files, with no daemon."""
+
+import math
+import shutil
+from contextlib import suppress
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Literal
+
+import typer
+
+from ulfd.calibration.options import DEFAULT_DRIFT_TOLERANCE, DEFAULT_TOLERANCE, Method, ModelChoice, Options
+from ulfd.cli.array import ARRAY_HELP, CoilTypes, Exclude, array_from_options
+from ulfd.cli.terminal import REJECTED, AsJson, print_json, print_rows, printable
+from ulfd.errors import InputError
+
+if TYPE_CHECKING:
+    from ulfd.calibration.result import Calibration
+
+ScanFile = Annotated[Path, typer.Argument(metavar="SCAN", help="An ISMRMRD file, HDF5 or stream.")]
+
+
+def _length(option: str, text: str, low: float, high: float) -> float:
+    from ulfd.units import parse_quantity
+
+    try:
+        metres = parse_quantity(text, "length")
+    except InputError as error:
+        raise InputError(f"{option}: {error}") from None
+    if not low <= metres <= high:
+        raise InputError(
+            f"{option} {text} is {metres:g} m; it must be {low * 1e3:g} to {high * 1e3:g} mm. Write the unit, as in 85mm."
+        )
+    return metres
+
+
+def _direction(text: str) -> tuple[float, float, float]:
+    with suppress(ValueError):
+        x, y, z = map(float, text.split(","))
+        if math.isfinite(x + y + z):
+            return x, y, z
+    raise InputError(f"--b0 {text} is not a direction. Give three numbers, as in 0,0,1.")
+
+
+def print_calibration(calibration: "Calibration") -> None:
+    from ulfd.formats.describe import mapping_rows, verdict_sentence
+
+    print(f"{'ACCEPTED' if calibration.accepted else 'REJECTED'}. {verdict_sentence(calibration)}")
+    print_rows(("Reason", reason) for reason in calibration.reasons)
+    print_rows(mapping_rows(calibration) if calibration.accepted else [])
+    print_rows(
+        ("Left out", f"{fault.channel}, {fault.reason}: {fault.detail}") for fault in calibration.channel_faults[:20]
+    )
+    print_rows(("Note", note) for note in calibration.notes)
+
+
+def _accepted(folder: Path) -> "Calibration":
+    from ulfd.formats.calibration_file import load_calibration
+
+    calibration = load_calibration(folder)
+    if not calibration.accepted:
+        typer.echo(
+            printable(f"error: the calibration in {folder} was rejected. {' '.join(calibration.reasons)}"), err=True
+        )
+        raise typer.Exit(REJECTED)
+    return calibration
+
+
+def calibrate(
+    scan: ScanFile,
+    array: Annotated[str, typer.Option(metavar="NAME|FILE", help=ARRAY_HELP)],
+    out: Annotated[Path, typer.Option(metavar="DIR", help="Where calibration.json goes.")],
+    method: Method = "likelihood",
+    model: ModelChoice = "auto",
+    b0: Annotated[str | None, typer.Option(metavar="X,Y,Z", help="B0's direction; fitted if left out.")] = None,
+    sphere_radius: Annotated[str | None, typer.Option(metavar="LENGTH", help="A round phantom's, as in 85mm.")] = None,
+    tolerance: Annotated[
+        str, typer.Option(metavar="LENGTH", help="The most error to accept.")
+    ] = f"{DEFAULT_TOLERANCE * 1e3:g}mm",
+    exclude: Exclude = None,
+    coil_type: CoilTypes = None,
+    as_json: AsJson = False,
+) -> None:
+    """Find where a scan's voxels lie in the array frame. Exits 3 if the result is rejected."""
+    from ulfd.calibration.calibrate import calibrate as fit
+    from ulfd.formats.calibration_file import FILE_NAME, load_calibration, save_calibration, stamped, summary
+    from ulfd.formats.mrd_read import read_scan
+
+    radius = _length("--sphere-radius", sphere_radius, 0.01, 0.2) if sphere_radius else None
+    options = Options(
+        method, model, _direction(b0) if b0 else None, radius, _length("--tolerance", tolerance, 1e-5, 0.02)
+    )
+    if out.exists() and not out.is_dir():
+        raise InputError(f"--out {out} is a file. Give a folder.")
+    previous = load_calibration(out) if (out / FILE_NAME).exists() else None
+    helmet = array_from_options(array, exclude, coil_type)
+    calibration = stamped(fit(read_scan(scan, helmet), helmet, options, scan.name), scan.name, previous)
+    if previous:
+        number = next(n for n in range(1, 10**6) if not (out / f"calibration.{n}.json").exists())
+        shutil.copy2(out / FILE_NAME, out / f"calibration.{number}.json")
+        # A report of the old calibration would vouch for the new one.
+        (out / "report.html").unlink(missing_ok=True)
+    path = save_calibration(calibration, out)
+    if as_json:
+        print_json(summary(calibration))
+    else:
+        print_calibration(calibration)
+        print(f"Wrote {path}" + (f"; the earlier one is now calibration.{number}.json" if previous else ""))
+    raise typer.Exit(0 if calibration.accepted else REJECTED)
+
+
+def reconstruct(
+    scan: ScanFile,
+    out: Annotated[Path, typer.Option(metavar="IMAGE.nii.gz", help="The NIfTI file to write.")],
+    calibration: Annotated[
+        Path | None, typer.Option(metavar="DIR", help="Places the image in the array frame.")
+    ] = None,
+    window: Literal["hann", "none"] = "hann",
+    orthogonal: Annotated[bool, typer.Option("--orthogonal", help="Resample onto the array's x, y and z.")] = False,
+    exclude: Exclude = None,
+    as_json: AsJson = False,
+) -> None:
+    """Make a NIfTI image of a scan."""
+    from ulfd.calibration.reconstruct import calibrated_image, uncalibrated_image
+    from ulfd.formats.mrd_read import read_scan
+    from ulfd.formats.nifti import check_nifti_name, write_nifti
+
+    check_nifti_name(out)
+    if (orthogonal or exclude) and calibration is None:
+        raise InputError("--orthogonal and --exclude need the array and its frame. Give --calibration too.")
+    stored = _accepted(calibration) if calibration else None
+    data = read_scan(scan, stored.array if stored else None)
+    if stored:
+        leave_out = tuple(name for names in exclude or [] for name in names.split(","))
+        volume = calibrated_image(data, stored, window, orthogonal, leave_out, scan.name)
+    else:
+        volume = uncalibrated_image(data, window)
+    write_nifti(out, volume, stored.id if stored else None)
+    if as_json:
+        print_json({"image": str(out), "shape": volume.data.shape, "calibration_id": stored.id if stored else None})
+        return
+    place = f"in the array frame of calibration {stored.id}" if stored else "UNCALIBRATED (no position; nominal voxels)"
+    print(printable(f"Wrote {out}: {'×'.join(map(str, volume.data.shape))} voxels, {place}."))
+    if not data.is_complete:
+        print(f"The scan has {len(data.steps)} of {data.matrix[1] * data.matrix[2]} lines, so the image is blurred.")
+
+
+def verify(
+    scan: ScanFile,
+    calibration: Annotated[Path, typer.Option(metavar="DIR", help="The calibration to check.")],
+    tolerance: Annotated[
+        str, typer.Option(metavar="LENGTH", help="The most drift to allow.")
+    ] = f"{DEFAULT_DRIFT_TOLERANCE * 1e3:g}mm",
+    as_json: AsJson = False,
+) -> None:
+    """Check a calibration against any scan, such as a head. Exits 3 if it has drifted."""
+    from ulfd.calibration.verify import verify as check
+    from ulfd.formats.mrd_read import read_scan
+
+    limit, stored = _length("--tolerance", tolerance, 1e-5, 0.02), _accepted(calibration)
+    result = check(read_scan(scan, stored.array), stored, limit, scan.name)
+    if as_json:
+        print_json(result.document())
+    else:
+        print(printable(f"Calibration {stored.id}: {result.outcome}.\n{result.message}"))
+        print_rows(
+            ("Left out", f"{fault.channel}, {fault.reason}: {fault.detail}") for fault in result.channel_faults[:20]
+        )
+    raise typer.Exit(REJECTED if result.outcome == "drifted" else 0)
+
+
+def report(
+    folder: Annotated[Path, typer.Argument(metavar="DIR", help="A folder with a calibration.json.")],
+    out: Annotated[Path | None, typer.Option(metavar="FILE.html", help="The default is DIR/report.html.")] = None,
+    as_json: AsJson = False,
+) -> None:
+    """Write a calibration's report as one HTML page."""
+    from ulfd.formats.calibration_file import load_calibration
+    from ulfd.formats.report import write_report
+
+    out = out or (folder / "report.html" if folder.is_dir() else folder.with_suffix(".html"))
+    if out.suffix.lower() not in (".html", ".htm"):
+        raise InputError(f"{out} is not an HTML file name. End it in .html.")
+    calibration = load_calibration(folder)
+    write_report(calibration, out)
+    if as_json:
+        print_json({"report": str(out), "accepted": calibration.accepted})
+    else:
+        print(f"Wrote {out}")
+
+
+def export_mne(
+    image: Annotated[Path, typer.Argument(metavar="IMAGE", help="A calibrated NIfTI image from ulfd.")],
+    recording: Annotated[Path, typer.Argument(metavar="RECORDING", help="An MEG recording of the same sitting.")],
+    out: Annotated[Path, typer.Option(metavar="DIR", help="MNE's subjects_dir.")],
+    subject: Annotated[str, typer.Option(help="The subject's folder in it.")] = "subject",
+    overwrite: Annotated[bool, typer.Option("--overwrite", help="Replace existing files.")] = False,
+    as_json: AsJson = False,
+) -> None:
+    """Write the MRI volume and -trans.fif that MNE-Python needs, with no co-registration."""
+    from ulfd.formats.mne_export import export_for_mne
+    from ulfd.formats.nifti import read_calibrated_nifti
+
+    mri, trans = export_for_mne(read_calibrated_nifti(image), recording, out, subject, overwrite)
+    if as_json:
+        print_json({"mri": str(mri), "trans": str(trans)})
+    else:
+        print(f"Wrote {mri} and {trans}")
+        print("They assume that the head did not move between the MRI scan and the recording's head position.")

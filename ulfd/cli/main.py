@@ -1,0 +1,48 @@
+"""The command tree. Each command imports what it needs, so that the light ones start quickly."""
+
+from typing import Annotated
+
+import typer
+
+from ulfd import __version__
+from ulfd.cli import array, demo, files, remote, service
+from ulfd.cli.terminal import new_app, run
+
+app = new_app("Acquisition and calibration for a hybrid MEG / ultra-low-field MRI scanner.")
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        print(f"ulfd {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[bool, typer.Option("--version", callback=_show_version, help="Show the version.")] = False,
+) -> None:
+    pass
+
+
+for command in (
+    demo.demo,
+    service.serve,
+    remote.status,
+    remote.watch,
+    remote.scan,
+    remote.abort,
+    remote.history,
+    remote.rollback,
+    files.calibrate,
+    files.reconstruct,
+    files.verify,
+    files.report,
+    files.export_mne,
+    service.keys,
+):
+    app.command()(command)
+app.add_typer(array.app, name="array")
+
+
+def main() -> None:
+    run(app)

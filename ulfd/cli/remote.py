@@ -1,0 +1,210 @@
+"""Commands that talk to a running daemon."""
+
+import json
+import sys
+import time
+from collections.abc import Callable
+from contextlib import suppress
+from datetime import UTC, datetime
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from ulfd.cli.files import print_calibration
+from ulfd.cli.status_view import progress_line, status_rows
+from ulfd.cli.terminal import REJECTED, AsJson, print_json, print_rows, print_table, printable
+from ulfd.client import Client
+from ulfd.errors import DaemonTimeout, InputError, UlfdError
+from ulfd.messages import Json
+
+Endpoint = Annotated[
+    str | None, typer.Option(help="The control endpoint; else $ULFD_ENDPOINT, else the local default.")
+]
+Keys = Annotated[
+    Path | None, typer.Option(metavar="DIR", help="The client's folder from `ulfd keys`; else $ULFD_KEYS.")
+]
+
+_TIMEOUT = 3.0
+
+
+def status(endpoint: Endpoint = None, keys: Keys = None, as_json: AsJson = False) -> None:
+    """Show what the daemon is doing, and which calibration is in force."""
+    with Client(endpoint, keys=keys, timeout=_TIMEOUT) as client:
+        current = client.status()
+    if as_json:
+        print_json(current)
+    else:
+        print_rows(status_rows(current))
+
+
+def watch(endpoint: Endpoint = None, keys: Keys = None, as_json: AsJson = False) -> None:
+    """Follow the daemon live, until Ctrl-C. With --json, print each published event on a line."""
+    from rich.live import Live
+    from rich.panel import Panel
+    from rich.table import Table
+    from rich.text import Text
+
+    with Client(endpoint, keys=keys, timeout=1.0) as client, suppress(KeyboardInterrupt):
+        if as_json or not sys.stdout.isatty():
+            client.status()
+            for event in client.events():
+                print(json.dumps(event), flush=True)
+        with Live(auto_refresh=False) as live:
+            while True:
+                try:
+                    rows = status_rows(client.status())
+                except DaemonTimeout as error:
+                    rows = [("NO ANSWER", str(error))]
+                table = Table.grid(padding=(0, 2))
+                table.add_column(no_wrap=True)
+                for key, text in rows:
+                    table.add_row(Text(key, "bold"), Text(printable(text)), style="red" if key.isupper() else None)
+                live.update(
+                    Panel(table, title=Text(f"ulfd at {client.endpoint}"), subtitle="Ctrl-C to leave"), refresh=True
+                )
+                time.sleep(0.25)
+
+
+def follow(client: Client, scan_id: str, check: Callable[[], None] = lambda: None) -> Json:
+    """Show a scan's progress on a terminal until it ends. `check` may raise to stop waiting."""
+    from rich.console import Console
+    from rich.text import Text
+
+    with Console(stderr=True).status("") as spinner:
+        while True:
+            check()
+            with suppress(DaemonTimeout):
+                return client.wait(scan_id, 0.2)
+            try:
+                current = client.status()
+            except DaemonTimeout as error:
+                spinner.update(Text(str(error)))
+                continue
+            acquiring = current["state"] == "acquiring" and current["progress"]
+            text = (
+                progress_line(current["progress"]) if acquiring else current["hardware"]["problem"] or current["state"]
+            )
+            spinner.update(Text(printable(text)))
+
+
+def scan(
+    calibration: Annotated[bool, typer.Option("--calibration", help="Calibrate again, on the phantom.")] = False,
+    label: Annotated[str, typer.Option(help="Free text that is stored with the scan.")] = "",
+    out: Annotated[Path | None, typer.Option(metavar="IMAGE.nii.gz", help="Also save the image.")] = None,
+    wait: Annotated[bool, typer.Option(help="Wait for the result.")] = True,
+    endpoint: Endpoint = None,
+    keys: Keys = None,
+    as_json: AsJson = False,
+) -> None:
+    """Scan a subject, or calibrate again. Exits 3 on a rejected or drifted calibration."""
+    if out:
+        from ulfd.formats.nifti import check_nifti_name
+
+        check_nifti_name(out)
+        if calibration or not wait:
+            raise InputError("--out saves a subject's image, so it goes with neither --calibration nor --no-wait.")
+    with Client(endpoint, keys=keys, timeout=_TIMEOUT) as client:
+        if not calibration and not client.status()["calibration"]:
+            typer.echo("warning: no calibration is in force, so the image will be uncalibrated.", err=True)
+        scan_id = client.start_calibration(label) if calibration else client.start_scan(label)
+        if not as_json:
+            print(f"Started {scan_id}." + wait * " Ctrl-C stops waiting; `ulfd abort` stops the scan.", flush=True)
+        if not wait:
+            if as_json:
+                print_json({"scan_id": scan_id})
+            return
+        ended = follow(client, scan_id)
+        if ended["state"] != "done":
+            raise UlfdError(f"{scan_id} ended as {ended['state']}: {ended['message']}")
+        good = _show_calibration(client, ended, as_json) if calibration else _show_image(client, ended, out, as_json)
+    raise typer.Exit(0 if good else REJECTED)
+
+
+def _show_calibration(client: Client, ended: Json, as_json: bool) -> bool:
+    from ulfd.formats.calibration_file import summary
+
+    result = client.calibration(id=ended["calibration_id"])
+    if as_json:
+        print_json(summary(result))
+    else:
+        print_calibration(result)
+    return result.accepted
+
+
+def _show_image(client: Client, ended: Json, out: Path | None, as_json: bool) -> bool:
+    image = client.image(ended["id"])
+    if out:
+        image.save(out)
+    outcome = image.verification["outcome"] if image.verification else "not checked"
+    if as_json:
+        print_json(ended | {"verification": image.verification, "calibration_stale": image.calibration_stale})
+    else:
+        placed = f" with {image.calibration_id}: {outcome}{', STALE' * image.calibration_stale}" * bool(
+            image.calibration_id
+        )
+        print(printable(f"Image published{placed}. {ended['message']}") + (f"\nWrote {out}" if out else ""))
+    return outcome != "drifted"
+
+
+def abort(endpoint: Endpoint = None, keys: Keys = None, as_json: AsJson = False) -> None:
+    """Stop the scan under way. What it has acquired is kept."""
+    with Client(endpoint, keys=keys, timeout=_TIMEOUT) as client:
+        scan_id = client.abort()
+        state = client.wait(scan_id, 60)["state"] if scan_id else None
+    if as_json:
+        print_json({"scan_id": scan_id, "state": state})
+    else:
+        print(f"{scan_id} is {state}. What it acquired is kept." if scan_id else "No scan is under way.")
+
+
+def history(endpoint: Endpoint = None, keys: Keys = None, as_json: AsJson = False) -> None:
+    """List the calibrations, with the drift between them, and the scans."""
+    with Client(endpoint, keys=keys, timeout=_TIMEOUT) as client:
+        stored = client.history()
+    if as_json:
+        print_json(stored)
+        return
+    print_table(
+        ["calibration", "made (UTC)", "verdict", "error", "drift", "lines", ""],
+        map(_calibration_row, stored["calibrations"]),
+    )
+    print()
+    rows = (
+        [
+            s["id"],
+            f"{datetime.fromtimestamp(s['created'], UTC):%Y-%m-%d %H:%M}",
+            s["kind"],
+            s["state"],
+            s["calibration_id"] or "-",
+            s["label"],
+        ]
+        for s in stored["scans"]
+    )
+    print_table(["scan", "started (UTC)", "kind", "state", "calibration", "label"], rows)
+
+
+def _calibration_row(entry: Json) -> list[str]:
+    error, drift = (
+        f"{entry[key] * 1e3:.2f} mm" if entry[key] is not None else "-"
+        for key in ("predicted_error_m", "drift_from_previous_m")
+    )
+    remark = "in force" if entry["in_force"] else "" if entry["same_setup"] else "another array or sequence"
+    remark = remark or "".join(entry["reasons"][:1]).split(". ")[0]
+    verdict = "accepted" if entry["accepted"] else "rejected"
+    return [entry["id"], entry["created"][:16].replace("T", " "), verdict, error, drift, str(entry["shots"]), remark]
+
+
+def rollback(
+    calibration: Annotated[str | None, typer.Argument(metavar="[ID]", help="The default is the one before.")] = None,
+    endpoint: Endpoint = None,
+    keys: Keys = None,
+    as_json: AsJson = False,
+) -> None:
+    """Put an earlier calibration in force."""
+    with Client(endpoint, keys=keys, timeout=_TIMEOUT) as client:
+        current = client.rollback(calibration)
+    if as_json:
+        print_json(current)
+    else:
+        print(f"{current['id']} is in force." + (f" It is stale: {current['stale']}." if current["stale"] else ""))

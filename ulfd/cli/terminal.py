@@ -1,0 +1,76 @@
+"""How commands talk to people: errors without tracebacks, warnings, logs and small tables."""
+
+import json
+import logging
+import sys
+import textwrap
+import warnings
+from collections.abc import Iterable
+from shutil import get_terminal_size
+from typing import Annotated
+
+import typer
+
+from ulfd.errors import UlfdError
+
+REJECTED = 3
+AsJson = Annotated[bool, typer.Option("--json", help="Print JSON instead of text.")]
+
+
+def new_app(description: str) -> typer.Typer:
+    return typer.Typer(
+        help=description,
+        no_args_is_help=True,
+        add_completion=False,
+        pretty_exceptions_enable=False,
+        rich_markup_mode=None,
+    )
+
+
+def run(app: typer.Typer) -> None:
+    warnings.showwarning = lambda message, *_, **__: print(f"warning: {printable(str(message))}", file=sys.stderr)
+    try:
+        app()
+    except UlfdError as error:
+        print(f"error: {printable(str(error))}", file=sys.stderr)
+        sys.exit(error.exit_status)
+    except MemoryError:
+        sys.exit("error: this computer ran out of memory. Close other programs, or use a smaller scan.")
+    except OSError as error:
+        sys.exit(f"error: {error}. Check the path, its permissions and the free space.")
+
+
+def start_logging() -> None:
+    logging.basicConfig(
+        level=logging.WARNING, format="%(asctime)s %(levelname)-7s %(message)s", datefmt="%Y-%m-%d %H:%M:%S"
+    )
+    logging.getLogger("ulfd").setLevel(logging.INFO)
+
+
+def printable(text: str) -> str:
+    """Names come from files, and must not be able to steer the terminal."""
+    return "".join(character if character.isprintable() or character == "\n" else "?" for character in text)
+
+
+def print_json(document: object) -> None:
+    print(json.dumps(document, indent=2))
+
+
+def print_rows(rows: Iterable[tuple[str, str]]) -> None:
+    width = max(get_terminal_size((120, 24)).columns, 50)
+    for key, text in rows:
+        print(textwrap.fill(printable(text), width, initial_indent=f"  {key:<12}", subsequent_indent=" " * 14))
+
+
+def print_table(header: list[str], rows: Iterable[list[str]]) -> None:
+    table = [header, *([printable(cell) for cell in row] for row in rows)]
+    widths = [max(map(len, column)) for column in zip(*table, strict=True)]
+    for row in table:
+        print("  ".join(cell.ljust(width) for cell, width in zip(row, widths, strict=True)).rstrip())
+
+
+def duration(seconds: float) -> str:
+    for limit, size, unit in ((120, 1, "s"), (7200, 60, "min"), (172800, 3600, "h")):
+        if seconds < limit:
+            return f"{seconds / size:.0f} {unit}"
+    return f"{seconds / 86400:.0f} days"

@@ -1,0 +1,247 @@
+"""What control-room scripts import."""
+
+from __future__ import annotations
+
+import math
+import os
+import secrets
+import time
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, Self
+
+import zmq
+
+from ulfd import endpoints
+from ulfd.errors import DaemonTimeout, RequestRefused, UlfdError
+from ulfd.messages import Json, pack, unpack
+
+if TYPE_CHECKING:
+    import numpy as np
+
+    from ulfd.calibration.result import Calibration
+
+_ATTEMPTS = 2
+_POLL = 0.1
+
+
+@dataclass(frozen=True)
+class Image:
+    """A magnitude image. `affine` (4, 4) takes its indices to metres in the array frame.
+
+    If `calibration_id` is None the image is uncalibrated, and `affine` holds only nominal voxel sizes.
+    """
+
+    data: np.ndarray
+    affine: np.ndarray
+    calibration_id: str | None
+    calibration_stale: bool
+    verification: Json | None
+    scan_id: str
+    label: str
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write it as NIfTI."""
+        from ulfd.formats.nifti import write_nifti
+        from ulfd.imaging.resample import Volume
+
+        write_nifti(
+            Path(path), Volume(self.data, self.affine, "array" if self.calibration_id else "voxel"), self.calibration_id
+        )
+
+
+class _Deadline:
+    def __init__(self, timeout: float | None) -> None:
+        self._end = math.inf if timeout is None else time.monotonic() + timeout
+
+    @property
+    def left(self) -> float:
+        return max(self._end - time.monotonic(), 0)
+
+
+class Client:
+    """A connection to the daemon, for one thread. It survives the daemon's restarts.
+
+    `endpoint` and `keys` default to $ULFD_ENDPOINT and $ULFD_KEYS, and then to the local daemon without keys.
+    `timeout` is how many seconds a single request may take.
+    """
+
+    def __init__(
+        self, endpoint: str | None = None, *, keys: str | os.PathLike[str] | None = None, timeout: float = 5.0
+    ) -> None:
+        self.endpoint = endpoints.check_endpoint(endpoint or os.environ.get("ULFD_ENDPOINT") or endpoints.CONTROL)
+        self._keys, self._timeout = os.environ.get("ULFD_KEYS") if keys is None else keys, timeout
+        self._context = zmq.Context()
+        self._control: zmq.Socket[bytes] | None = None
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def close(self) -> None:
+        self._context.destroy(linger=0)
+
+    def status(self) -> Json:
+        return self._request("status")[0]
+
+    def history(self) -> Json:
+        """All the stored `calibrations` and `scans`, oldest first."""
+        return self._request("history")[0]
+
+    def calibration(self, timeout: float | None = None, *, id: str | None = None) -> Calibration:
+        """The calibration in force, waiting for one if need be; or the stored one named `id`."""
+        from ulfd.formats.calibration_file import parse_calibration
+
+        deadline = _Deadline(timeout)
+        while not id:
+            status = self._patiently(deadline, "status")[0]
+            if status["calibration"]:
+                break
+            if not deadline.left:
+                why = status["hardware"]["problem"] or (status["alarm"] or {}).get("message") or ""
+                raise DaemonTimeout(f"no calibration is in force; the daemon is {status['state']}. {why}".strip())
+            time.sleep(min(_POLL, deadline.left))
+        return parse_calibration(self._patiently(deadline, "calibration", id=id)[1] or b"", "the daemon's answer")
+
+    def image(self, scan_id: str | None = None) -> Image:
+        """The image of that scan, or the last one."""
+        return _image(*self._request("image", id=scan_id))
+
+    def images(self, timeout: float | None = None, *, after: str | None = None) -> Iterator[Image]:
+        """The last image and then each new one, skipping none; or all those after the scan `after`.
+
+        It ends when no new image has come for `timeout` seconds.
+        """
+        deadline = _Deadline(timeout)
+        if after is None:
+            last = self._patiently(deadline, "status")[0]["last_image"]
+            if last:
+                yield _image(*self._patiently(deadline, "image", id=last))
+            after, deadline = last or "", _Deadline(timeout)
+        while True:
+            try:
+                image = _image(*self._patiently(deadline, "image", after=after))
+            except RequestRefused as refusal:
+                if refusal.code != "not_found":
+                    raise
+                if not deadline.left:
+                    return
+                time.sleep(min(_POLL, deadline.left))
+            else:
+                yield image
+                after, deadline = image.scan_id, _Deadline(timeout)
+
+    def start_scan(self, label: str = "", *, request_id: str | None = None) -> str:
+        """Start a subject scan and return its id. The same `request_id` never starts a second one."""
+        return self._request("scan", label=label, request_id=request_id)[0]["scan_id"]
+
+    def start_calibration(self, label: str = "", *, request_id: str | None = None) -> str:
+        return self._request("calibrate", label=label, request_id=request_id)[0]["scan_id"]
+
+    def wait(self, scan_id: str, timeout: float | None = None) -> Json:
+        """Wait until a scan has ended in any way, and describe it."""
+        deadline = _Deadline(timeout)
+        while not (scan := self._patiently(deadline, "scan_info", id=scan_id)[0])["finished"]:
+            if not deadline.left:
+                raise DaemonTimeout(f"{scan_id} is still {scan['state']}. It goes on; wait again, or abort it.")
+            time.sleep(min(_POLL / 2, deadline.left))
+        return scan
+
+    def scan(self, label: str = "", timeout: float | None = None) -> Image:
+        """Scan a subject and return the image."""
+        return self.image(self._completed(self.start_scan(label), timeout)["id"])
+
+    def calibrate(self, label: str = "", timeout: float | None = None) -> Calibration:
+        """Calibrate again and return the result, which may be rejected: look at `accepted`."""
+        return self.calibration(id=self._completed(self.start_calibration(label), timeout)["calibration_id"])
+
+    def abort(self) -> str | None:
+        """Stop the scan under way, if any, and return its id. What it has acquired is kept."""
+        return self._request("abort")[0]["scan_id"]
+
+    def rollback(self, calibration_id: str | None = None) -> Json:
+        """Put that calibration in force, or else the accepted one before the current."""
+        return self._request("rollback", id=calibration_id)[0]
+
+    def events(self, timeout: float | None = None) -> Iterator[Json]:
+        """Everything published from now on, without binary frames. It ends after `timeout` seconds of silence.
+
+        The topics `gap` and `restart` are added here, when messages were missed or the daemon is a new one.
+        """
+        status = self._patiently(_Deadline(timeout), "status")[0]
+        socket = self._socket(zmq.SUB, endpoints.on_host_of(status["publish"], self.endpoint))
+        socket.subscribe(b"")
+        return self._events(socket, status["boot"], timeout)
+
+    def _events(self, socket: zmq.Socket[bytes], boot: str, timeout: float | None) -> Iterator[Json]:
+        numbers: dict[str, int] = {}
+        with socket:
+            while socket.poll(None if timeout is None else int(timeout * 1000)):
+                event = unpack(socket.recv_multipart()[1:])[0]
+                if event["boot"] != boot:
+                    boot, numbers = event["boot"], {}
+                    yield {"topic": "restart", "boot": boot}
+                missed = event["number"] - numbers.get(event["topic"], event["number"] - 1) - 1
+                numbers[event["topic"]] = event["number"]
+                if missed:
+                    yield {"topic": "gap", "of": event["topic"], "missed": missed}
+                yield event
+
+    def _completed(self, scan_id: str, timeout: float | None) -> Json:
+        scan = self.wait(scan_id, timeout)
+        if scan["state"] != "done":
+            raise UlfdError(f"{scan_id} ended as {scan['state']}: {scan['message']}")
+        return scan
+
+    def _socket(self, kind: int, endpoint: str) -> zmq.Socket[bytes]:
+        socket = self._context.socket(kind)
+        socket.linger, socket.rcvhwm, socket.tcp_keepalive = 0, 64, 1
+        if self._keys:
+            from ulfd.keys import secure_client
+
+            secure_client(socket, Path(self._keys))
+        try:
+            socket.connect(endpoint)
+        except zmq.ZMQError as error:
+            raise UlfdError(f"cannot connect to {endpoint}: {error.strerror}. Give the daemon's own address.") from None
+        return socket
+
+    def _request(self, command: str, limit: float = math.inf, **fields: Any) -> tuple[Json, bytes | None]:
+        # Every attempt carries the same id, so the daemon acts once.
+        frames = pack({**fields, "command": command, "request_id": fields.get("request_id") or secrets.token_hex(12)})
+        for _ in range(_ATTEMPTS):
+            socket, self._control = self._control or self._socket(zmq.REQ, self.endpoint), None
+            with suppress(zmq.Again):
+                socket.send_multipart(frames, zmq.NOBLOCK)
+                if socket.poll(int(1000 * min(self._timeout, limit) / _ATTEMPTS)):
+                    body, payload = unpack(socket.recv_multipart())
+                    self._control = socket
+                    if not body.pop("ok"):
+                        raise RequestRefused(body["error"]["code"], body["error"]["message"])
+                    return body, payload
+            # A REQ socket that got no answer cannot ask again.
+            socket.close()
+        raise DaemonTimeout(
+            f"no daemon answers at {self.endpoint}. Start one with `ulfd serve`, or check the endpoint and the keys."
+        )
+
+    def _patiently(self, deadline: _Deadline, command: str, **fields: Any) -> tuple[Json, bytes | None]:
+        """A request that outlasts a daemon which is starting or restarting."""
+        while True:
+            try:
+                return self._request(command, max(deadline.left, 1.0), **fields)
+            except DaemonTimeout:
+                if not deadline.left:
+                    raise
+
+
+def _image(description: Json, payload: bytes | None) -> Image:
+    import numpy as np
+
+    data = np.frombuffer(payload or b"", "<f4").reshape(description["shape"]).copy()
+    fields = ("calibration_id", "calibration_stale", "verification", "scan_id", "label")
+    return Image(data, np.array(description["affine"]), *(description[field] for field in fields))

@@ -1,0 +1,134 @@
+"""Getting one scan's shots into its journal, through lost messages and device restarts."""
+
+import secrets
+import time
+from collections import Counter
+from collections.abc import Callable
+
+from ulfd.daemon.config import Config
+from ulfd.daemon.hardware import TROUBLE, Hardware
+from ulfd.daemon.ingest import Ingest, Receiver
+from ulfd.daemon.scan_record import ScanRecord
+from ulfd.daemon.shot_queue import ScanFailed, ShotQueue, Wanted
+from ulfd.daemon.store import Store
+from ulfd_drivers.protocol import Fire
+from ulfd_drivers.scanner import Record, Scanner
+
+# Reconnections in a row that bring no shot, before the scan is given up.
+_MOST_FRUITLESS_CONNECTIONS = 5
+
+
+class Acquisition:
+    """`on_shot` is called after each journalled shot."""
+
+    def __init__(
+        self, config: Config, store: Store, hardware: Hardware, record: ScanRecord, on_shot: Callable[[], None]
+    ) -> None:
+        self._config, self._store, self._hardware, self._on_shot = config, store, hardware, on_shot
+        self.record, self.steps = record, record.steps()
+        self.counts = Counter(record.counts)
+        self.ingest: Ingest | None = None
+        self.target = len(self.steps)
+        self._last_shot = time.monotonic()
+        self._fruitless = 0
+
+    @property
+    def lines(self) -> int:
+        return len(self.ingest.have["line"]) if self.ingest else 0
+
+    @property
+    def furthest(self) -> int:
+        """How far into the plan the journal reaches; after a resume there may be gaps before that."""
+        return max(self.ingest.have["line"], default=-1) + 1 if self.ingest else 0
+
+    def fill(self, total: int) -> None:
+        """Return once the noise shots and the first `total` lines of the plan are journalled."""
+        self.target = total
+        while True:
+            scanner, ingest = self._connected()
+            damaged, jumps = scanner.damaged, scanner.number_jumps
+            try:
+                noise = [Wanted("noise", i) for i in range(self.record.noise_shots) if i not in ingest.have["noise"]]
+                self._run(scanner, ingest, noise)
+                self._run(scanner, ingest, self._missing_lines(ingest, total))
+                return
+            except TROUBLE as error:
+                self._hardware.lost(error)
+                self.counts["reconnections"] += 1
+                self._fruitless += 1
+                if self._fruitless > _MOST_FRUITLESS_CONNECTIONS:
+                    raise ScanFailed(
+                        f"the link keeps failing: {error}. Check the devices and their messages."
+                    ) from None
+            finally:
+                self.counts += Counter(damaged=scanner.damaged - damaged, out_of_order=scanner.number_jumps - jumps)
+
+    def _connected(self) -> tuple[Scanner, Ingest]:
+        while not self._hardware.connect():
+            # A scan that has not begun can wait for ever; one that has goes stale as things move.
+            if self.record.readout and time.monotonic() - self._last_shot > self._config.acquisition.resume_within:
+                raise ScanFailed(
+                    f"the hardware did not return within acquisition.resume_within: {self._hardware.problem}"
+                )
+        scanner, receiver = self._hardware.scanner, self._hardware.receiver
+        assert scanner and receiver
+        if self.record.readout is None:
+            self._store.require_space(self._bytes_needed(receiver))
+            self.record = self._store.save(self.record, readout=receiver.description)
+        elif self.record.readout != receiver.description:
+            raise ScanFailed("the readout's channels or sample format changed during the scan. Start a new scan.")
+        if self.ingest is None:
+            self.ingest = Ingest(
+                self._store.folder(self.record), self.record, receiver, self._config.acquisition.keep_raw
+            )
+        return scanner, self.ingest
+
+    def _bytes_needed(self, receiver: Receiver) -> int:
+        journal_and_archive = 2 * 8 * len(receiver.used) * (self.record.sequence.matrix[0] + 1)
+        raw = receiver.record_bytes * self._config.acquisition.keep_raw
+        return int(1.1 * (len(self.steps) + self.record.noise_shots) * (journal_and_archive + raw)) + 10**7
+
+    def _missing_lines(self, ingest: Ingest, total: int) -> list[Wanted]:
+        """With navigators before, among and after them."""
+        missing = [Wanted("line", i, (y, z)) for i, (y, z) in enumerate(self.steps[:total].tolist())]
+        missing = [wanted for wanted in missing if wanted.index not in ingest.have["line"]]
+        every = self._config.acquisition.navigator_every
+        if not (every and missing):
+            return missing
+        number = max(ingest.have["navigator"], default=0) + 1
+        shots = [Wanted("navigator", number)]
+        for first in range(0, len(missing), every):
+            shots += [*missing[first : first + every], Wanted("navigator", number + 1 + first // every)]
+        return shots
+
+    def _run(self, scanner: Scanner, ingest: Ingest, shots: list[Wanted]) -> None:
+        queue = ShotQueue(shots, self._config.acquisition.retries, secrets.randbits(30), self.counts)
+        heard = time.monotonic()
+        while not queue.finished:
+            for shot, wanted in queue.to_fire():
+                scanner.fire(Fire(shot=shot, kind=wanted.kind, step=wanted.step))
+            for event in scanner.poll():
+                if event.spoiled:
+                    queue.spoil(event.shot, "was reported spoiled by the hardware")
+                elif isinstance(event, Record):
+                    self._take(queue, ingest, event)
+                heard = time.monotonic()
+            if time.monotonic() - heard > self._config.hardware.shot_timeout:
+                queue.give_up_waiting()
+                heard = time.monotonic()
+
+    def _take(self, queue: ShotQueue, ingest: Ingest, record: Record) -> None:
+        if (wanted := queue.arrived(record.shot)) is None:
+            return
+        if trouble := ingest.take(wanted, record.samples, queue.is_last_try(wanted)):
+            queue.spoil(record.shot, trouble)
+            return
+        queue.accept(record.shot)
+        self._last_shot, self._fruitless = time.monotonic(), 0
+        self._on_shot()
+
+    def close(self) -> None:
+        if self._hardware.scanner:
+            self._hardware.scanner.stop()
+        if self.ingest:
+            self.ingest.close()

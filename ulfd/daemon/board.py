@@ -1,0 +1,58 @@
+"""What the engine thread tells the control thread: the status, and events to publish."""
+
+import logging
+import queue
+import time
+from dataclasses import dataclass
+from typing import Any
+
+from ulfd.daemon.config import Config
+from ulfd.daemon.store import Store
+
+log = logging.getLogger("ulfd")
+
+Json = dict[str, Any]
+
+
+@dataclass(frozen=True)
+class Event:
+    topic: str
+    body: Json
+    payload: bytes | None = None
+
+
+class Board:
+    """Attributes are replaced whole, never changed in place, so that readers need no lock."""
+
+    def __init__(self, config: Config, store: Store) -> None:
+        self._config, self._store = config, store
+        self.events: queue.SimpleQueue[Event] = queue.SimpleQueue()
+        self.progress: Json | None = None
+        self.alarm: Json | None = None
+        self.channel_faults: list[Json] = []
+        if store.in_force:
+            self.channel_faults = store.calibrations[store.in_force.id]["channel_faults"]
+
+    def publish(self, topic: str, body: Json, payload: bytes | None = None) -> None:
+        self.events.put(Event(topic, body, payload))
+
+    def raise_alarm(self, kind: str, message: str) -> None:
+        log.error("%s", message)
+        self.alarm = {"kind": kind, "message": message, "time": time.time()}
+        self.publish("alarm", self.alarm)
+
+    def calibration(self) -> Json | None:
+        """The one in force: which, how old, why, and whether it should be repeated."""
+        in_force = self._store.in_force
+        if in_force is None:
+            return None
+        entry = self._store.calibrations[in_force.id]
+        age, stale = time.time() - entry["acquired"], in_force.stale
+        if not stale and age > self._config.calibration.max_age:
+            stale = "it is older than calibration.max_age"
+        known = {key: entry[key] for key in ("id", "created", "predicted_error_m")}
+        return known | {"age_s": age, "why": in_force.why, "stale": stale}
+
+    def announce_calibration(self) -> None:
+        if current := self.calibration():
+            self.publish("calibration", current, self._store.calibration_file(current["id"]).read_bytes())

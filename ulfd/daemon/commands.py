@@ -1,0 +1,167 @@
+"""The answers to control requests. Nothing here touches a socket."""
+
+import logging
+import secrets
+from collections import OrderedDict
+from typing import Literal
+
+from pydantic import Field
+
+from ulfd import __version__
+from ulfd.daemon.board import Board
+from ulfd.daemon.config import Config
+from ulfd.daemon.engine import Engine
+from ulfd.daemon.scan_record import UNFINISHED, ScanKind, ScanRecord
+from ulfd.daemon.store import InForce, Store
+from ulfd.errors import RequestRefused, UlfdError
+from ulfd.formats.image_file import read_image
+from ulfd.formats.yaml_settings import Settings, validate
+from ulfd.messages import Json, pack, unpack
+
+log = logging.getLogger("ulfd")
+
+Answer = tuple[Json, bytes | None]
+_REMEMBERED_REQUESTS = 256
+
+
+class Request(Settings):
+    api: int
+    command: Literal["status", "scan", "calibrate", "abort", "rollback", "history", "calibration", "image", "scan_info"]
+    request_id: str | None = Field(None, max_length=128)
+    label: str = Field("", max_length=200, pattern=r"^[^\x00-\x1f\x7f]*$")
+    id: str | None = Field(None, max_length=128)
+    after: str | None = Field(None, max_length=128)
+
+
+def parse_request(frames: list[bytes]) -> Request:
+    try:
+        return validate(Request, unpack(frames)[0], "the request")
+    except UlfdError as error:
+        raise RequestRefused("bad_request", str(error)) from None
+
+
+class Commands:
+    def __init__(self, config: Config, store: Store, board: Board, engine: Engine) -> None:
+        self._config, self._store, self._board, self._engine = config, store, board, engine
+        self.boot = secrets.token_hex(8)
+        self._answered: OrderedDict[str, list[bytes]] = OrderedDict()
+
+    def answer(self, frames: list[bytes]) -> list[bytes]:
+        try:
+            request = parse_request(frames)
+            if request.command not in ("abort", "rollback") or not request.request_id:
+                return self._run(request)
+            # A retried request must not act twice. Scans have their request's id stored with them instead.
+            if request.request_id not in self._answered:
+                self._answered[request.request_id] = self._run(request)
+                if len(self._answered) > _REMEMBERED_REQUESTS:
+                    self._answered.popitem(last=False)
+            return self._answered[request.request_id]
+        except (UlfdError, OSError) as error:
+            code = error.code if isinstance(error, RequestRefused) else "failed"
+            return pack({"ok": False, "error": {"code": code, "message": str(error)}})
+
+    def _run(self, request: Request) -> list[bytes]:
+        body, payload = getattr(self, f"_{request.command}")(request)
+        return pack({"ok": True, **body}, payload)
+
+    def status(self) -> Json:
+        engine, receiver = self._engine, self._engine.hardware.receiver
+        last = self._store.scans.get(engine.current or "") or next(reversed(self._store.scans.values()), None)
+        images = self._images()
+        return {
+            "boot": self.boot,
+            "ulfd": __version__,
+            "state": engine.state,
+            "hardware": {
+                "problem": engine.hardware.problem,
+                "channels": int(receiver.used.sum()) if receiver else None,
+            },
+            "scan": self._describe(last) if last else None,
+            "progress": self._board.progress,
+            "calibration": self._board.calibration(),
+            "channel_faults": self._board.channel_faults,
+            "alarm": self._board.alarm,
+            "last_image": images[-1].id if images else None,
+            "publish": self._config.network.publish,
+        }
+
+    def _describe(self, record: ScanRecord) -> Json:
+        return record.public() | {"finished": record.state not in UNFINISHED and record.id != self._engine.current}
+
+    def _images(self) -> list[ScanRecord]:
+        return [scan for scan in self._store.scans.values() if scan.kind == "subject" and scan.state == "done"]
+
+    def _status(self, _: Request) -> Answer:
+        return self.status(), None
+
+    def _scan(self, request: Request) -> Answer:
+        return self._start("subject", request)
+
+    def _calibrate(self, request: Request) -> Answer:
+        return self._start("calibration", request)
+
+    def _start(self, kind: ScanKind, request: Request) -> Answer:
+        earlier = (scan for scan in self._store.scans.values() if scan.request and scan.request == request.request_id)
+        record = next(earlier, None) or self._engine.submit(kind, request.label, request.request_id)
+        return {"scan_id": record.id}, None
+
+    def _abort(self, _: Request) -> Answer:
+        return {"scan_id": self._engine.abort()}, None
+
+    def _scan_info(self, request: Request) -> Answer:
+        if request.id not in self._store.scans:
+            raise RequestRefused("not_found", f"there is no scan {request.id!r}. `ulfd history` lists them.")
+        return self._describe(self._store.scans[request.id]), None
+
+    def _history(self, _: Request) -> Answer:
+        in_force = self._store.in_force
+        calibrations = [
+            {key: value for key, value in entry.items() if key not in ("setup", "acquired")}
+            | {
+                "in_force": bool(in_force and in_force.id == identity),
+                "same_setup": entry["setup"] == self._store.setup,
+            }
+            for identity, entry in self._store.calibrations.items()
+        ]
+        return {"calibrations": calibrations, "scans": list(map(self._describe, self._store.scans.values()))}, None
+
+    def _calibration(self, request: Request) -> Answer:
+        current = self._board.calibration()
+        identity = request.id or (current and current["id"])
+        if identity not in self._store.calibrations:
+            missing = f"there is no calibration {request.id!r}." if request.id else "no calibration is in force."
+            raise RequestRefused("not_found", f"{missing} `ulfd history` lists them.")
+        body = current if current and current["id"] == identity else {"id": identity}
+        return body, self._store.calibration_file(str(identity)).read_bytes()
+
+    def _image(self, request: Request) -> Answer:
+        images = self._images()
+        if request.id:
+            images = [scan for scan in images if scan.id == request.id]
+        elif request.after is not None:
+            images = [scan for scan in images if scan.id > request.after][:1]
+        if not images:
+            raise RequestRefused("not_found", "there is no such image. `ulfd history` lists the scans.")
+        data, description = read_image(self._store.image_file(images[-1]))
+        return description, data.tobytes()
+
+    def _rollback(self, request: Request) -> Answer:
+        if self._engine.busy:
+            raise RequestRefused("busy", "a scan is under way. Wait for it, or abort it, before rolling back.")
+        store, in_force = self._store, self._store.in_force
+        usable = [
+            key for key, entry in store.calibrations.items() if entry["accepted"] and entry["setup"] == store.setup
+        ]
+        earlier = [key for key in usable if in_force is None or key < in_force.id]
+        identity = request.id or (earlier[-1] if earlier else None)
+        if identity is None:
+            raise RequestRefused("not_found", "there is no earlier accepted calibration of this array and sequence.")
+        if identity not in usable:
+            choices = ", ".join(usable[-5:]) or "none"
+            message = f"{identity!r} is not an accepted calibration of this array and sequence. Usable: {choices}."
+            raise RequestRefused("not_found", message)
+        store.put_in_force(InForce(id=identity, why="it was chosen by a rollback"))
+        log.info("%s is in force after a rollback", identity)
+        self._board.announce_calibration()
+        return self._board.calibration() or {}, None

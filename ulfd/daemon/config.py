@@ -1,0 +1,138 @@
+"""The site configuration. docs/configuration.md describes each key."""
+
+import hashlib
+from pathlib import Path
+from typing import Annotated, Literal, Self
+
+from pydantic import AfterValidator, Field, model_validator
+
+from ulfd import endpoints
+from ulfd.calibration.options import DEFAULT_DRIFT_TOLERANCE, Method, ModelChoice, Options
+from ulfd.formats.arrays import load_array
+from ulfd.formats.mrd_header import PROTON_HZ_PER_TESLA
+from ulfd.formats.yaml_settings import Settings, load_settings
+from ulfd.limits import MAX_LIVE_MATRIX
+from ulfd.sensors.array import SensorArray
+from ulfd.units import Duration, FieldStrength, Frequency, Length, between
+
+Endpoint = Annotated[str, AfterValidator(endpoints.check_endpoint)]
+Side = Annotated[int, Field(ge=10, le=MAX_LIVE_MATRIX)]
+VoxelSide = Annotated[Length, between(0.5e-3, 0.03, "m")]
+Tolerance = Annotated[Length, between(0.01e-3, 0.02, "m")]
+Timeout = Annotated[Duration, between(0.05, 86400, "s")]
+
+
+class ArraySettings(Settings):
+    source: str = "neuromag306"
+    exclude: tuple[str, ...] = ()
+    coil_types: dict[int, int] = Field(default_factory=dict)
+
+    def load(self, folder: Path) -> SensorArray:
+        return load_array(self.source, self.exclude, self.coil_types, folder)
+
+
+class SequenceSettings(Settings):
+    matrix: tuple[Side, Side, Side] = (48, 48, 48)
+    voxel_size: tuple[VoxelSide, VoxelSide, VoxelSide] = (0.004, 0.004, 0.004)
+    b0: Annotated[FieldStrength, between(1e-6, 0.01, "T")] = 50e-6
+    dwell: Annotated[Duration, between(1e-6, 0.1, "s")] = 1.175e-3
+    echo_time: Annotated[Duration, between(0, 10, "s")] = 0.0
+
+    @property
+    def larmor(self) -> float:
+        return self.b0 * PROTON_HZ_PER_TESLA
+
+    @model_validator(mode="after")
+    def _band_is_above_zero(self) -> Self:
+        if self.larmor * self.dwell < 1.25:
+            raise ValueError(
+                f"dwell must be at least {1.25e3 / self.larmor:.3g} ms at this b0, or the band reaches 0 Hz"
+            )
+        return self
+
+
+class HardwareSettings(Settings):
+    controller: Endpoint = endpoints.CONTROLLER
+    readout: Endpoint = endpoints.READOUT
+    silence_timeout: Timeout = 5.0
+    ready_timeout: Timeout = 120.0
+    shot_timeout: Timeout = 15.0
+    mains: Annotated[Frequency, between(15, 500, "Hz")] = 50.0
+
+
+class AcquisitionSettings(Settings):
+    noise_shots: int = Field(16, ge=8, le=1024)
+    navigator_every: int = Field(64, ge=0)
+    retries: int = Field(4, ge=0, le=100)
+    averages: int = Field(1, ge=1, le=16)
+    resume_within: Annotated[Duration, between(0, 86400, "s")] = 600.0
+    keep_raw: bool = False
+
+
+class CalibrationSettings(Settings):
+    startup: Literal["always", "if-stale", "never"] = "always"
+    max_age: Annotated[Duration, between(0, 1e9, "s")] = 86400.0
+    scan: Literal["short", "full"] = "short"
+    shot_budget: int = Field(2304, ge=113, le=20000)
+    tolerance: Tolerance = 0.5e-3
+    method: Method = "likelihood"
+    model: ModelChoice = "auto"
+    b0_direction: tuple[float, float, float] | None = None
+    sphere_radius: Annotated[Length, between(0.01, 0.2, "m")] | None = None
+    verify: bool = True
+    drift_tolerance: Tolerance = DEFAULT_DRIFT_TOLERANCE
+
+    def options(self) -> Options:
+        return Options(self.method, self.model, self.b0_direction, self.sphere_radius, self.tolerance)
+
+    @model_validator(mode="after")
+    def _choices_agree(self) -> Self:
+        if conflict := self.options().conflict():
+            raise ValueError(conflict)
+        if self.method == "published" and self.scan == "short":
+            raise ValueError("the published method needs every line. Add `scan: full`")
+        return self
+
+
+class NetworkSettings(Settings):
+    control: Endpoint = endpoints.CONTROL
+    publish: Endpoint = endpoints.PUBLISH
+    keys: Path | None = None
+    allow_unencrypted: bool = False
+
+    @model_validator(mode="after")
+    def _remote_access_is_meant(self) -> Self:
+        exposed = [endpoint for endpoint in (self.control, self.publish) if not endpoints.is_local(endpoint)]
+        if exposed and not (self.keys or self.allow_unencrypted):
+            raise ValueError(
+                f"{exposed[0]} can be reached from other hosts. Set `keys` to a folder made by `ulfd keys`, "
+                "or set `allow_unencrypted: true`"
+            )
+        return self
+
+
+class Config(Settings):
+    version: int = Field(1, ge=1, le=1)
+    store: Path
+    array: ArraySettings = ArraySettings()
+    sequence: SequenceSettings = SequenceSettings()
+    hardware: HardwareSettings = HardwareSettings()
+    acquisition: AcquisitionSettings = AcquisitionSettings()
+    calibration: CalibrationSettings = CalibrationSettings()
+    network: NetworkSettings = NetworkSettings()
+
+
+def load_config(path: Path) -> tuple[Config, SensorArray]:
+    """Paths in the file are relative to its folder."""
+    config, folder = load_settings(path, Config), path.resolve().parent
+    keys = config.network.keys and folder / config.network.keys.expanduser()
+    network = config.network.model_copy(update={"keys": keys})
+    config = config.model_copy(update={"store": folder / config.store.expanduser(), "network": network})
+    return config, config.array.load(folder)
+
+
+def setup_key(array: SensorArray, sequence: SequenceSettings) -> str:
+    """Names an array under a sequence; a calibration holds for one such set-up."""
+    numbers = (*sequence.matrix, *sequence.voxel_size, sequence.b0, sequence.dwell, sequence.echo_time)
+    text = " ".join([array.fingerprint(), *(f"{number:.9g}" for number in numbers)])
+    return hashlib.sha256(text.encode()).hexdigest()[:16]

@@ -1,0 +1,77 @@
+"""An append-only file of checksummed records, which survives a crash at any byte.
+
+A record is the mark `ULFJ`, then three little-endian uint32 (the lengths of its JSON and its payload, and
+the CRC-32 of both), then the JSON and the payload. The first record names the format and its version.
+"""
+
+import json
+import mmap
+import os
+import struct
+import time
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from zlib_ng.zlib_ng import crc32
+
+from ulfd.errors import UlfdError
+from ulfd.formats.atomic import WriteError, sync
+
+VERSION = 1
+_MARK = b"ULFJ"
+_PREFIX = struct.Struct("<4sIII")
+# Written bytes already survive a crash of the process; this bounds what a power cut can take.
+_SYNC_EVERY = 0.5
+
+
+class JournalWriter:
+    def __init__(self, path: Path) -> None:
+        self._path, self._synced = path, time.monotonic()
+        try:
+            self._file = path.open("ab", buffering=0)
+            sync(path.parent)
+        except OSError as error:
+            raise WriteError(path, error) from error
+        # Repeated at each opening, in case a crash cut the first one short.
+        self.append({"format": "ulfd-journal", "version": VERSION})
+
+    def append(self, fields: dict[str, Any], payload: bytes | memoryview = b"") -> None:
+        text = json.dumps(fields).encode()
+        record = memoryview(_PREFIX.pack(_MARK, len(text), len(payload), crc32(payload, crc32(text))) + text + payload)
+        try:
+            while record:
+                record = record[self._file.write(record) :]
+            if time.monotonic() - self._synced > _SYNC_EVERY:
+                os.fsync(self._file.fileno())
+                self._synced = time.monotonic()
+        except OSError as error:
+            raise WriteError(self._path, error) from error
+
+    def close(self) -> None:
+        try:
+            with self._file:
+                os.fsync(self._file.fileno())
+        except OSError as error:
+            raise WriteError(self._path, error) from error
+
+
+def read_journal(path: Path) -> Iterator[tuple[dict[str, Any], bytes]]:
+    """Every intact record after the format's own. Damage costs only the records that it touches."""
+    if not path.exists() or not path.stat().st_size:
+        return
+    with path.open("rb") as file, mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as content:
+        start = content.find(_MARK, 0)
+        while 0 <= start <= len(content) - _PREFIX.size:
+            _, text_length, payload_length, checksum = _PREFIX.unpack_from(content, start)
+            middle = start + _PREFIX.size + text_length
+            end = middle + payload_length
+            if text_length and end <= len(content) and crc32(content[start + _PREFIX.size : end]) == checksum:
+                fields = json.loads(content[start + _PREFIX.size : middle])
+                if "format" not in fields:
+                    yield fields, content[middle:end]
+                elif fields["version"] > VERSION:
+                    raise UlfdError(f"{path} was written by a newer ulfd. Upgrade ulfd.")
+                start = content.find(_MARK, end)
+            else:
+                start = content.find(_MARK, start + 1)

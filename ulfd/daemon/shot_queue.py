@@ -1,0 +1,91 @@
+"""Which shots to fire, which are on their way, and which to repeat. No I/O and no clock."""
+
+from collections import Counter, deque
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+from ulfd.errors import UlfdError
+from ulfd_drivers.protocol import ShotKind
+
+# Enough to keep the controller busy, and few enough that an abort is prompt.
+_IN_FLIGHT = 8
+# A shot is taken for lost, not late, once this many later ones have arrived.
+_OVERTAKEN = 3
+
+
+class ScanFailed(UlfdError):
+    """The scan cannot be completed."""
+
+
+@dataclass(frozen=True)
+class Wanted:
+    kind: ShotKind
+    index: int
+    step: tuple[int, int] = (0, 0)
+
+
+class ShotQueue:
+    def __init__(self, wanted: Iterable[Wanted], retries: int, first_id: int, counts: Counter[str]) -> None:
+        self._waiting = deque(wanted)
+        self._missing = set(self._waiting)
+        self._retries, self._next_id, self._counts = retries, first_id, counts
+        self._fired: dict[int, Wanted] = {}
+        self._in_flight: dict[int, int] = {}
+        self._failures: Counter[Wanted] = Counter()
+
+    @property
+    def finished(self) -> bool:
+        return not self._missing
+
+    def to_fire(self) -> list[tuple[int, Wanted]]:
+        shots = []
+        while self._waiting and len(self._in_flight) < _IN_FLIGHT:
+            wanted = self._waiting.popleft()
+            if wanted in self._missing:
+                self._next_id += 1
+                self._fired[self._next_id], self._in_flight[self._next_id] = wanted, 0
+                shots.append((self._next_id, wanted))
+        return shots
+
+    def arrived(self, shot: int) -> Wanted | None:
+        """What the shot was for; None if it is a double, or no longer needed."""
+        wanted = self._fired.get(shot)
+        if wanted is None or wanted not in self._missing:
+            self._in_flight.pop(shot, None)
+            self._counts["surplus"] += 1
+            return None
+        for earlier in [other for other in self._in_flight if other < shot]:
+            self._in_flight[earlier] += 1
+            if self._in_flight[earlier] >= _OVERTAKEN:
+                self._repeat(earlier, "lost", "did not arrive")
+        return wanted
+
+    def is_last_try(self, wanted: Wanted) -> bool:
+        return self._failures[wanted] >= self._retries
+
+    def accept(self, shot: int) -> None:
+        self._in_flight.pop(shot, None)
+        self._missing.discard(self._fired.pop(shot))
+
+    def spoil(self, shot: int, why: str) -> None:
+        if shot in self._in_flight:
+            self._repeat(shot, "spoiled", why)
+        self._fired.pop(shot, None)
+
+    def give_up_waiting(self) -> None:
+        for shot in list(self._in_flight):
+            self._repeat(shot, "lost", "did not arrive")
+
+    def _repeat(self, shot: int, counter: str, why: str) -> None:
+        wanted = self._fired[shot]
+        del self._in_flight[shot]
+        if wanted not in self._missing:
+            return
+        self._counts[counter] += 1
+        if self.is_last_try(wanted):
+            raise ScanFailed(
+                f"a {wanted.kind} shot failed {self._retries + 1} times; the last time it {why}. "
+                "Check the readout and its link, or raise acquisition.retries."
+            )
+        self._failures[wanted] += 1
+        self._waiting.appendleft(wanted)

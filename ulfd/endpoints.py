@@ -1,0 +1,59 @@
+"""ZeroMQ endpoints: the defaults, and which ones stay on this computer."""
+
+import ipaddress
+import random
+import re
+import socket
+
+from ulfd.errors import InputError
+
+CONTROL = "tcp://127.0.0.1:5601"
+PUBLISH = "tcp://127.0.0.1:5602"
+CONTROLLER = "tcp://127.0.0.1:5611"
+READOUT = "tcp://127.0.0.1:5612"
+SIMULATOR = "tcp://127.0.0.1:5613"
+
+_TCP = re.compile(r"tcp://([\w.-]+|\*):(\d{1,5})")
+_handed_out: set[int] = set()
+
+
+def check_endpoint(endpoint: str) -> str:
+    match = _TCP.fullmatch(endpoint)
+    if not ((match and 0 < int(match[2]) < 65536) or re.fullmatch(r"ipc://.{1,100}", endpoint)):
+        raise InputError(f"{endpoint!r} is not an endpoint. Write tcp://HOST:PORT or ipc://PATH.")
+    return endpoint
+
+
+def is_local(endpoint: str) -> bool:
+    match = _TCP.fullmatch(endpoint)
+    if match is None or match[1] == "localhost":
+        return True
+    try:
+        return ipaddress.ip_address(match[1]).is_loopback
+    except ValueError:
+        return False
+
+
+def bindable(endpoint: str) -> str:
+    """ZeroMQ connects to host names but does not bind to them."""
+    return endpoint.replace("tcp://localhost:", "tcp://127.0.0.1:")
+
+
+def on_host_of(endpoint: str, other: str) -> str:
+    """`endpoint` as reached from wherever `other` was reached."""
+    ours, theirs = _TCP.fullmatch(endpoint), _TCP.fullmatch(other)
+    return f"tcp://{theirs[1]}:{ours[2]}" if ours and theirs else endpoint
+
+
+def free_endpoint() -> str:
+    """A loopback port below the range that outgoing connections use, so that it stays free for a while."""
+    while True:
+        port = random.SystemRandom().randrange(15000, 32000)
+        with socket.socket() as probe:
+            try:
+                probe.bind(("127.0.0.1", port))
+            except OSError:
+                continue
+        if port not in _handed_out:
+            _handed_out.add(port)
+            return f"tcp://127.0.0.1:{port}"

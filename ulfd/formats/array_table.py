@@ -1,0 +1,132 @@
+"""A helmet as a table, one row a channel, as spreadsheets save it or people type it."""
+
+import csv
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+
+from ulfd.errors import InputError
+from ulfd.formats.array_typed import plain_word, typed_array, typed_sensor, typed_shape
+from ulfd.formats.text import read_typed_text, require_readable
+from ulfd.sensors.array import Sensor, SensorArray
+from ulfd.sensors.coils import shape_of_coil_type
+from ulfd.units import UNITS
+
+_REQUIRED = ("name", "x", "y", "z", "nx", "ny", "nz")
+_OPTIONAL = ("exx", "exy", "exz", "coiltype", "kind", "outline", "size", "baseline", "bad")
+_ALIASES = {"channel": "name", "channelname": "name", "shape": "outline"} | {
+    alias + axis: "n" + axis for axis in "xyz" for alias in ("ez", "normal")
+}
+_HEADER_UNIT = re.compile(r"(.+?)(?:\s+in)?[\s_/,(\[]+(mm|cm|m)\s*[)\]]?", re.IGNORECASE)
+_NUMBER = re.compile(r"([-+]?(?:\d+[.,]?\d*|[.,]\d+)(?:[eE][-+]?\d+)?)\s*(mm|cm|m)?")
+_TRUTH = dict.fromkeys(["1", "true", "yes", "y", "x", "bad"], True) | dict.fromkeys(
+    ["", "0", "false", "no", "n"], False
+)
+_BLANK = {"", "-", "na", "n/a", "#n/a", "null", "none", "nan"}
+
+
+@dataclass(frozen=True)
+class _Column:
+    index: int
+    unit: str | None
+
+
+class _Row:
+    def __init__(self, cells: list[str], columns: dict[str, _Column]) -> None:
+        self._cells, self._columns = cells, columns
+
+    def text(self, key: str) -> str:
+        column = self._columns.get(key)
+        cell = self._cells[column.index] if column and column.index < len(self._cells) else ""
+        return "" if cell.casefold() in _BLANK else require_readable(cell, f"column {key}")
+
+    def number(self, key: str, unit: str | None = None) -> float:
+        match = _NUMBER.fullmatch(self.text(key).replace("−", "-").lstrip("'"))
+        if not match:
+            raise InputError(f"column {key} holds {self.text(key)!r}, which is not a number.")
+        return float(match[1].replace(",", ".")) * UNITS["length"][match[2] or unit or "m"]
+
+    def length(self, key: str) -> float:
+        """A column without a unit of its own takes that of x."""
+        return self.number(key, self._columns[key].unit or self._columns["x"].unit)
+
+    def sensor(self) -> Sensor:
+        if not self.text("name"):
+            raise InputError("the channel has no name.")
+        position = [self.length(axis) for axis in "xyz"]
+        if self.text("coiltype"):
+            shape = shape_of_coil_type(int(self.number("coiltype")))
+        else:
+            size, baseline = (self.length(key) if self.text(key) else None for key in ("size", "baseline"))
+            shape = typed_shape(self.text("kind"), self.text("outline"), size, baseline)
+        x_axis = [self.number("ex" + axis) for axis in "xyz"] if any(self.text("ex" + a) for a in "xyz") else None
+        return typed_sensor(self.text("name"), shape, position, [self.number("n" + axis) for axis in "xyz"], x_axis)
+
+    def is_bad(self) -> bool:
+        if self.text("bad").casefold() not in _TRUTH:
+            raise InputError(f"column bad holds {self.text('bad')!r}. Use yes or no.")
+        return _TRUTH[self.text("bad").casefold()]
+
+
+def read_array_table(path: Path) -> SensorArray:
+    lines = read_typed_text(path).split("\n")
+    header_line, delimiter, header = _find_header(lines, path)
+    columns = _columns(header, path)
+    sensors, bad = [], []
+    for number, cells in _rows(lines[header_line:], delimiter, path):
+        if not any(cells) or cells[0].startswith("#") or cells == header:
+            continue
+        try:
+            if any(cells[len(header) :]):
+                raise InputError("the row has more cells than the header. With decimal commas, separate by semicolons.")
+            row = _Row(cells, columns)
+            sensors.append(row.sensor())
+            bad += [sensors[-1].name] * row.is_bad()
+        except InputError as error:
+            raise InputError(f"{path}, line {header_line + number}: {error}") from None
+    return typed_array(path.name, sensors, bad)
+
+
+def _rows(lines: list[str], delimiter: str, path: Path) -> Iterator[tuple[int, list[str]]]:
+    stripped = (line.strip() + "\n" if delimiter == " " else line + "\n" for line in lines)
+    reader = csv.reader(stripped, delimiter=delimiter, skipinitialspace=True)
+    try:
+        for cells in reader:
+            yield reader.line_num, [cell.strip() for cell in cells]
+    except csv.Error as error:
+        raise InputError(f"{path} is not a readable table ({error}). Check its quotes.") from None
+
+
+def _key(title: str) -> tuple[str, str | None]:
+    match = _HEADER_UNIT.fullmatch(title)
+    word = plain_word(match[1] if match else title)
+    return _ALIASES.get(word, word), match[2].lower() if match else None
+
+
+def _find_header(lines: list[str], path: Path) -> tuple[int, str, list[str]]:
+    """The line that names most of the required columns, under whichever delimiter."""
+    candidates = [
+        (len({_key(cell)[0] for cell in cells} & set(_REQUIRED)), -number, delimiter, cells)
+        for number, line in enumerate(lines[:50])
+        for delimiter in ",;\t| "
+        for _, cells in _rows([line], delimiter, path)
+    ]
+    _, number, delimiter, cells = max(candidates, key=lambda candidate: candidate[:2])
+    if missing := [key for key in _REQUIRED if key not in {_key(cell)[0] for cell in cells}]:
+        raise InputError(
+            f"{path} has no column {', '.join(missing)}. Its header needs {', '.join(_REQUIRED)}, "
+            "and either coil_type, or kind, outline and size."
+        )
+    return -number, delimiter, cells
+
+
+def _columns(header: list[str], path: Path) -> dict[str, _Column]:
+    columns: dict[str, _Column] = {}
+    for index, title in enumerate(header):
+        key, unit = _key(title)
+        if key in columns:
+            raise InputError(f"{path} has the column {title!r} twice. Keep one.")
+        if key in _REQUIRED + _OPTIONAL:
+            columns[key] = _Column(index, unit)
+    return columns

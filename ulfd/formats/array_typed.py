@@ -1,0 +1,81 @@
+"""What array tables and array YAML files share: coil descriptions, placement and unit checks."""
+
+import re
+from collections.abc import Sequence
+
+import numpy as np
+
+from ulfd.errors import InputError
+from ulfd.sensors.array import Sensor, SensorArray, place_sensor
+from ulfd.sensors.coils import CoilShape, Kind, Loop, Outline
+
+_KINDS: dict[str, Kind] = {
+    "magnetometer": "magnetometer",
+    "mag": "magnetometer",
+    "planar": "planar",
+    "planargradiometer": "planar",
+    "axial": "axial",
+    "axialgradiometer": "axial",
+    "axial2": "axial2",
+    "secondorderaxialgradiometer": "axial2",
+}
+_OUTLINES: dict[str, Outline] = {"square": "square", "round": "round", "circle": "round", "circular": "round"}
+_UNITS_REMEDY = "State the unit, as in `x (mm)` in a table's header or `units: mm` in YAML; without one it is metres."
+
+
+def plain_word(text: str) -> str:
+    return re.sub(r"[\W_]", "", text.casefold())
+
+
+def typed_shape(kind: str, outline: str, size: float | None, baseline: float | None) -> CoilShape:
+    if plain_word(kind) not in _KINDS:
+        raise InputError(
+            f"the kind {kind!r} is unknown. Use magnetometer, planar, axial or axial2, or give a coil type."
+        )
+    if plain_word(outline) not in _OUTLINES:
+        raise InputError(f"the outline {outline!r} is unknown. Use square or round.")
+    is_gradiometer = _KINDS[plain_word(kind)] != "magnetometer"
+    for what, length in [("size", size), ("baseline", baseline)][: 1 + is_gradiometer]:
+        if not length:
+            raise InputError(f"a {kind} coil needs a {what}.")
+        check_coil_length(what, length)
+    return CoilShape(
+        _KINDS[plain_word(kind)], _OUTLINES[plain_word(outline)], size or 0, is_gradiometer * (baseline or 0)
+    )
+
+
+def check_coil_length(what: str, length: float) -> None:
+    if not 0.5e-3 <= length <= 0.3:
+        raise InputError(f"a coil's {what} of {length:g} m is not between 0.5 mm and 0.3 m. {_UNITS_REMEDY}")
+
+
+def typed_sensor(
+    name: str,
+    coil: CoilShape | tuple[str, list[Loop]],
+    position: Sequence[float],
+    normal: Sequence[float],
+    x_axis: Sequence[float] | None,
+) -> Sensor:
+    """`coil` is a standard shape, or the name and loops of a custom one."""
+    for what, direction in (("normal", normal), ("x axis", x_axis)):
+        if direction is not None and not 0.9 < np.linalg.norm(direction) < 1.1:
+            raise InputError(f"the {what} of {name} has length {np.linalg.norm(direction):.3g}. Give a unit vector.")
+    if x_axis is None:
+        if not isinstance(coil, CoilShape) or coil.kind == "planar":
+            raise InputError(f"{name} needs an x axis, because its signal depends on how its coil is turned.")
+        x_axis = np.eye(3)[np.argmin(np.abs(normal))]
+    elif abs(np.dot(x_axis, normal)) > 0.1:
+        raise InputError(f"the x axis of {name} is not perpendicular to its normal. Check the two directions.")
+    label, loops = (coil.describe(), coil.loops()) if isinstance(coil, CoilShape) else coil
+    axes = np.array([x_axis, np.cross(normal, x_axis), normal])
+    return place_sensor(name, label, loops, np.array(position), axes)
+
+
+def typed_array(name: str, sensors: list[Sensor], bad: list[str]) -> SensorArray:
+    array = SensorArray(name, tuple(sensors))
+    distance, width = np.abs(array.positions).max(), np.ptp(array.positions, axis=0).max()
+    if distance > 1.5:
+        raise InputError(f"{name} has a sensor {distance:g} m from the origin. Are these millimetres? {_UNITS_REMEDY}")
+    if len(array) > 3 and width < 0.01:
+        raise InputError(f"{name} is only {width * 1e3:.3g} mm wide. Are these metres? {_UNITS_REMEDY}")
+    return array.without(bad)

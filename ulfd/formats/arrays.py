@@ -1,0 +1,35 @@
+"""Loading a helmet from wherever the user has it."""
+
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+
+from ulfd.errors import InputError
+from ulfd.sensors.array import SensorArray
+from ulfd.sensors.helmets import BUILT_IN, built_in_helmet
+
+
+def load_array(
+    source: str, exclude: Iterable[str] = (), coil_types: Mapping[int, int] | None = None, folder: Path = Path()
+) -> SensorArray:
+    """`source` is a built-in name, or a path (from `folder`) to a table, a YAML file or a recording."""
+    path = folder / Path(source).expanduser()
+    is_typed = path.suffix.lower() in (".csv", ".tsv", ".txt", ".xls", ".xlsx", ".ods", ".yaml", ".yml")
+    if coil_types and (is_typed or source.lower() in BUILT_IN):
+        raise InputError(f"coil types can be overridden only in a recording, and {source} is not one. Leave that out.")
+    if source.lower() in BUILT_IN:
+        array = built_in_helmet(source.lower())
+    elif not path.exists():
+        raise InputError(f"the array {source!r} is neither a file nor one of: {', '.join(BUILT_IN)}.")
+    elif path.suffix.lower() in (".yaml", ".yml"):
+        from ulfd.formats.array_yaml import read_array_yaml
+
+        array = read_array_yaml(path)
+    elif is_typed:
+        from ulfd.formats.array_table import read_array_table
+
+        array = read_array_table(path)
+    else:
+        from ulfd.formats.recording import read_array_recording
+
+        array = read_array_recording(path, coil_types or {})
+    return array.without(exclude)

@@ -1,0 +1,211 @@
+"""calibration.json: one self-contained, versioned document. docs/formats.md describes it."""
+
+import base64
+import json
+import os
+import secrets
+from dataclasses import asdict, replace
+from datetime import UTC, datetime
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ulfd.calibration.channels import ChannelFault
+from ulfd.calibration.mapping import Mapping
+from ulfd.calibration.result import Calibration, Solution
+from ulfd.calibration.verify import drift_between
+from ulfd.errors import InputError
+from ulfd.formats.atomic import write_text
+from ulfd.formats.text import read_bytes
+from ulfd.sensors.array import Sensor, SensorArray
+from ulfd.sensors.coils import Loop
+
+FILE_NAME = "calibration.json"
+FORMAT = "ulfd-calibration"
+VERSION = 1
+
+
+def timestamp() -> str:
+    return datetime.now(UTC).isoformat(timespec="seconds")
+
+
+def stamped(
+    calibration: Calibration, scan: str, previous: Calibration | None, identity: str | None = None
+) -> Calibration:
+    """Give a new calibration its identity, and its drift from the one before."""
+    comparable = previous is not None and previous.array.fingerprint() == calibration.array.fingerprint()
+    drift = drift_between(previous, calibration) if previous and comparable else None
+    return replace(
+        calibration,
+        id=identity or f"{datetime.now(UTC):%Y%m%dT%H%M%SZ}-{secrets.token_hex(2)}",
+        created=timestamp(),
+        scan=scan,
+        previous_id=previous.id if previous and drift is not None else None,
+        drift_from_previous=drift,
+    )
+
+
+def array_document(array: SensorArray) -> dict[str, Any]:
+    sensors = [
+        {
+            "name": sensor.name,
+            "coil": sensor.coil,
+            "position_m": sensor.position.tolist(),
+            "normal": sensor.normal.tolist(),
+            "loops": [{"turns": loop.turns, "vertices_m": loop.vertices.tolist()} for loop in sensor.loops],
+        }
+        for sensor in array.sensors
+    ]
+    return {"name": array.name, "fingerprint": array.fingerprint(), "ignored": array.ignored, "sensors": sensors}
+
+
+def array_from_document(document: dict[str, Any]) -> SensorArray:
+    sensors = tuple(
+        Sensor(
+            entry["name"],
+            entry["coil"],
+            _numbers(entry["position_m"], 3),
+            _numbers(entry["normal"], 3),
+            tuple(Loop(_numbers(loop["vertices_m"], -1, 3), float(loop["turns"])) for loop in entry["loops"]),
+        )
+        for entry in document["sensors"]
+    )
+    return SensorArray(document["name"], sensors, tuple(document["ignored"]))
+
+
+def mapping_document(mapping: Mapping) -> dict[str, Any]:
+    document = {"model": mapping.model, "coefficients": mapping.coefficients.tolist()}
+    if mapping.model == "affine":
+        document |= {"A_m": mapping.coefficients[:, 1:].tolist(), "b_m": mapping.coefficients[:, 0].tolist()}
+    return document
+
+
+def mapping_from_document(document: dict[str, Any]) -> Mapping:
+    terms = {"affine": 4, "quadratic": 10, "inverse-quadratic": 10}[document["model"]]
+    return Mapping(document["model"], _numbers(document["coefficients"], 3, terms))
+
+
+def summary(calibration: Calibration) -> dict[str, Any]:
+    """The document without its bulky parts. Only an accepted calibration has a `mapping` at the top."""
+    solution = calibration.solution
+    return {
+        "format": FORMAT,
+        "version": VERSION,
+        "id": calibration.id,
+        "created": calibration.created,
+        "scan": calibration.scan,
+        "accepted": calibration.accepted,
+        "reasons": calibration.reasons,
+        "notes": calibration.notes,
+        "mapping": mapping_document(solution.mapping) if solution and calibration.accepted else None,
+        "b0_direction": solution.b0_direction.tolist() if solution else None,
+        "predicted_error_m": solution.predicted_error if solution else None,
+        "tolerance_m": calibration.tolerance,
+        "method": calibration.method,
+        "shots": calibration.shots,
+        "matrix": calibration.matrix,
+        "nominal_voxel_size_m": calibration.nominal_voxel_size,
+        "channel_faults": [asdict(fault) for fault in calibration.channel_faults],
+        "previous_id": calibration.previous_id,
+        "drift_from_previous_m": calibration.drift_from_previous,
+    }
+
+
+def save_calibration(calibration: Calibration, folder: Path) -> Path:
+    fit = _fit_document(calibration.solution) if calibration.solution else None
+    document = summary(calibration) | {"fit": fit, "array": array_document(calibration.array)}
+    # A line for each key keeps the top of the file readable.
+    lines = [f" {json.dumps(key)}: {json.dumps(value, ensure_ascii=False)}" for key, value in document.items()]
+    write_text(folder / FILE_NAME, "{\n" + ",\n".join(lines) + "\n}\n")
+    return folder / FILE_NAME
+
+
+def _fit_document(solution: Solution) -> dict[str, Any]:
+    return {
+        "mapping": mapping_document(solution.mapping),
+        "covariance": solution.covariance.tolist(),
+        "b0_fitted": solution.b0_fitted,
+        "region_voxels": solution.region.tolist(),
+        "misfit": solution.misfit,
+        "residual_to_noise": solution.residual_to_noise,
+        "snr": solution.snr,
+        "channel_gains": {name: [gain.real, gain.imag] for name, gain in solution.gains.items()},
+        "channel_residuals": solution.channel_residuals,
+        "preview": {
+            "shape": solution.preview.shape,
+            "uint8_base64": base64.b64encode(solution.preview.tobytes()).decode(),
+        },
+    }
+
+
+def load_calibration(path: str | os.PathLike[str]) -> Calibration:
+    """Read a calibration.json, or the one in a folder."""
+    file = Path(path) / FILE_NAME if Path(path).is_dir() else Path(path)
+    return parse_calibration(read_bytes(file, 2**27), file)
+
+
+def parse_calibration(text: bytes, source: object) -> Calibration:
+    try:
+        document = json.loads(text)
+        if document["format"] != FORMAT:
+            raise ValueError(f"its format is {document['format']!r}")
+        if document["version"] > VERSION:
+            raise InputError(
+                f"{source} has format version {document['version']}; this ulfd reads {VERSION}. Upgrade ulfd."
+            )
+        x, y, z = map(int, document["matrix"])
+        size = document["nominal_voxel_size_m"]
+        return Calibration(
+            array=array_from_document(document["array"]),
+            matrix=(x, y, z),
+            nominal_voxel_size=(size[0], size[1], size[2]) if size else None,
+            method=document["method"],
+            tolerance=float(document["tolerance_m"]),
+            shots=int(document["shots"]),
+            solution=_solution(document) if document["fit"] else None,
+            reasons=tuple(document["reasons"] or ([] if document["accepted"] else ["The file says so."])),
+            notes=tuple(document["notes"]),
+            channel_faults=tuple(
+                ChannelFault(f["channel"], f["reason"], f["detail"]) for f in document["channel_faults"]
+            ),
+            id=document["id"],
+            created=document["created"],
+            scan=document["scan"],
+            previous_id=document["previous_id"],
+            drift_from_previous=document["drift_from_previous_m"],
+        )
+    except InputError:
+        raise
+    except (ValueError, KeyError, TypeError, IndexError, AttributeError) as error:
+        cause = f"it lacks {error}" if isinstance(error, KeyError) else error
+        raise InputError(
+            f"{source} is not a whole ulfd calibration ({cause}). Give a folder that ulfd wrote."
+        ) from None
+
+
+def _solution(document: dict[str, Any]) -> Solution:
+    fit = document["fit"]
+    mapping = mapping_from_document(document["mapping"] or fit["mapping"])
+    preview = np.frombuffer(base64.b64decode(fit["preview"]["uint8_base64"]), np.uint8)
+    return Solution(
+        mapping=mapping,
+        covariance=_numbers(fit["covariance"], mapping.coefficients.size, mapping.coefficients.size),
+        b0_direction=_numbers(document["b0_direction"], 3),
+        b0_fitted=bool(fit["b0_fitted"]),
+        region=_numbers(fit["region_voxels"], -1, 3),
+        predicted_error=float(document["predicted_error_m"]),
+        misfit=float(fit["misfit"]),
+        residual_to_noise=float(fit["residual_to_noise"]),
+        snr=float(fit["snr"]),
+        gains={name: complex(*parts) for name, parts in fit["channel_gains"].items()},
+        channel_residuals=dict(fit["channel_residuals"]),
+        preview=preview.reshape(fit["preview"]["shape"]),
+    )
+
+
+def _numbers(values: Any, *shape: int) -> np.ndarray:
+    numbers = np.array(values, float).reshape(shape)
+    if not np.isfinite(numbers).all():
+        raise ValueError("it holds a value that is not a number")
+    return numbers

@@ -1,0 +1,64 @@
+"""A calibration in human terms, for the terminal and the report alike."""
+
+import numpy as np
+from scipy.spatial.transform import Rotation
+
+from ulfd.calibration.mapping import Mapping
+from ulfd.calibration.result import Calibration, Solution
+from ulfd.calibration.verdict import millimetres
+
+
+def verdict_sentence(calibration: Calibration) -> str:
+    if not calibration.accepted:
+        return "Do not use this calibration to place images."
+    return (
+        f"Voxels are placed to within {calibration.predicted_error * 1e3:.2f} mm (95 % bound; "
+        f"the tolerance is {calibration.tolerance * 1e3:g} mm)."
+    )
+
+
+def distortion(solution: Solution, q: np.ndarray) -> np.ndarray:
+    """How far the mapping lies from the affine one that is closest over its region, in metres."""
+    mapping, middle = solution.mapping, solution.region.mean(axis=0)
+    filled = np.vstack([middle + share * (solution.region - middle) for share in (0.6, 0.85, 1)])
+    affine = Mapping.through("affine", filled, mapping.to_array(filled))
+    return np.linalg.norm(mapping.to_array(q) - affine.to_array(q), axis=1)
+
+
+def mapping_rows(calibration: Calibration) -> list[tuple[str, str]]:
+    solution = calibration.solution
+    if solution is None:
+        return []
+    mapping, centre = solution.mapping, np.array([calibration.matrix], float) // 2
+    sides = mapping.voxel_size(centre[0])
+    axes = mapping.jacobian(centre)[0] / sides
+    left_handed = np.linalg.det(axes) < 0
+    left, _, right = np.linalg.svd(axes * [1, 1, -1 if left_handed else 1])
+    turn = Rotation.from_matrix(left @ right).as_rotvec(degrees=True)
+    angle = np.linalg.norm(turn)
+    nominal = f" (nominal {millimetres(calibration.nominal_voxel_size)})" if calibration.nominal_voxel_size else ""
+    mirrored = ", after reversing step 2 (left-handed axes)" if left_handed else ""
+    bend = (
+        ""
+        if mapping.model == "affine"
+        else f", distortion up to {distortion(solution, solution.region).max() * 1e3:.2f} mm"
+    )
+    rows = [
+        ("Mapping", f"{mapping.model}{bend}"),
+        ("Voxel size", millimetres(sides) + nominal),
+        ("Rotation", f"{angle:.2f}° about {_vector(turn / max(angle, 1e-9), 2)}{mirrored}"),
+        ("Shear", f"{np.degrees(np.arcsin(np.abs(np.triu(axes.T @ axes, 1)).max())):.2f}°"),
+        ("Offset", f"image centre at {_vector(mapping.to_array(centre)[0] * 1e3, 2)} mm"),
+        ("B0", f"along {_vector(solution.b0_direction, 3)}, {'fitted' if solution.b0_fitted else 'given'}"),
+        ("Data", f"{calibration.shots} lines on {len(solution.channel_residuals)} channels, SNR {solution.snr:.1f}"),
+        ("Residual", f"{solution.residual_to_noise:.2f} × noise, {solution.misfit:.1%} of the signal unexplained"),
+    ]
+    if calibration.drift_from_previous is not None:
+        rows.append(
+            ("Drift", f"{calibration.drift_from_previous * 1e3:.2f} mm from calibration {calibration.previous_id}")
+        )
+    return rows
+
+
+def _vector(values: np.ndarray, digits: int) -> str:
+    return "(" + ", ".join(f"{value:z.{digits}f}" for value in values) + ")"

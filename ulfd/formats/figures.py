@@ -1,0 +1,132 @@
+"""Pictures of images, error maps and helmets. All axes are the array frame's, in millimetres."""
+
+import io
+from collections.abc import Callable, Collection
+from pathlib import Path
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
+from matplotlib.figure import Figure
+from scipy import ndimage
+
+from ulfd.formats.atomic import atomic_path
+from ulfd.imaging.resample import Volume
+from ulfd.sensors.array import SensorArray
+
+Field = Callable[[np.ndarray], np.ndarray]
+
+# Each view's horizontal, vertical and depth axis.
+_VIEWS = ((0, 1, 2), (0, 2, 1), (1, 2, 0))
+_PIXELS = 150
+_SENSOR_COLOUR = "#e8590c"
+
+
+def png_bytes(figure: Figure) -> bytes:
+    buffer = io.BytesIO()
+    figure.savefig(buffer, format="png", dpi=110, metadata={"Software": None})
+    return buffer.getvalue()
+
+
+def save_png(figure: Figure, path: Path) -> None:
+    with atomic_path(path) as partial:
+        partial.write_bytes(png_bytes(figure))
+
+
+def sampler(data: np.ndarray, to_index: Field) -> Field:
+    """Values of a volume at array-frame points."""
+    smooth = ndimage.spline_filter(data.astype(float), mode="nearest")
+    return lambda r: ndimage.map_coordinates(smooth, np.nan_to_num(to_index(r), nan=-9).T, prefilter=False)
+
+
+def volume_sampler(volume: Volume) -> Field:
+    inverse = np.linalg.inv(volume.affine)
+    return sampler(volume.data, lambda r: r @ inverse[:3, :3].T + inverse[:3, 3])
+
+
+def three_slices(
+    field: Field,
+    centre: np.ndarray,
+    array: SensorArray,
+    label: str | None = None,
+    top: float | None = None,
+    outline: Field | None = None,
+    title: str | None = None,
+) -> Figure:
+    """`field` on three planes through `centre`, with the nearby coils. With a `label` it gets a colour bar.
+
+    `outline` is drawn where it crosses one half.
+    """
+    figure = Figure(figsize=(10, 3.5), layout="constrained")
+    middle = (array.positions.max(axis=0) + array.positions.min(axis=0) + 2 * centre) / 4
+    reach = max(np.abs(array.positions - middle).max() + 0.015, np.abs(centre - middle).max() + 0.1)
+    offsets = np.linspace(-reach, reach, _PIXELS)
+    planes = []
+    for across, up, _ in _VIEWS:
+        points = np.tile(centre, (_PIXELS, _PIXELS, 1))
+        points[..., across], points[..., up] = np.meshgrid(middle[across] + offsets, middle[up] + offsets)
+        planes.append(points.reshape(-1, 3))
+    images = [field(points).reshape(_PIXELS, _PIXELS) for points in planes]
+    top = top or float(np.nanquantile(images, 0.999))
+    for axes, view, points, image in zip(figure.subplots(1, 3), _VIEWS, planes, images, strict=True):
+        across, up, depth = view
+        x, y = (middle[across] + offsets) * 1e3, (middle[up] + offsets) * 1e3
+        colours = "viridis" if label else "gray"
+        shown = axes.imshow(image, colours, vmin=0, vmax=top, origin="lower", extent=(x[0], x[-1], y[0], y[-1]))
+        if outline:
+            axes.contour(x, y, outline(points).reshape(image.shape), [0.5], colors="white", linewidths=0.8)
+        _draw_coils(axes, array, view, np.abs(array.positions[:, depth] - centre[depth]) < 0.02, _SENSOR_COLOUR)
+        axes.set_title(f"{'xyz'[depth]} = {centre[depth] * 1e3:z.0f} mm", fontsize=10)
+    if label:
+        figure.colorbar(shown, ax=figure.axes, label=label, shrink=0.85)
+    if title:
+        figure.suptitle(title, parse_math=False)
+    return figure
+
+
+def _draw_coils(axes: Axes, array: SensorArray, view: tuple[int, int, int], chosen: np.ndarray, colour: str) -> None:
+    loops = [loop for index in np.flatnonzero(chosen) for loop in array.sensors[index].loops]
+    paths = [np.vstack([loop.vertices, loop.vertices[:1]])[:, view[:2]] * 1e3 for loop in loops]
+    axes.add_collection(LineCollection(paths, colors=colour, linewidths=0.7), autolim=not axes.images)
+    axes.set(xlabel=f"{'xyz'[view[0]]} (mm)", ylabel=f"{'xyz'[view[1]]} (mm)", aspect="equal")
+
+
+def helmet_views(array: SensorArray) -> Figure:
+    """The wires from above, from behind and from the right; the far half is paler."""
+    figure = Figure(figsize=(11, 4.2), layout="constrained")
+    names = ("from above", "from behind", "from the right")
+    for axes, view, name, side in zip(figure.subplots(1, 3), _VIEWS, names, (1, -1, 1), strict=True):
+        depth = side * array.positions[:, view[2]]
+        near = depth >= np.median(depth)
+        _draw_coils(axes, array, view, ~near, "#d0d4d9")
+        _draw_coils(axes, array, view, near, _SENSOR_COLOUR)
+        axes.autoscale_view()
+        axes.set_title(name, fontsize=10)
+    figure.suptitle(f"{array.name}: {len(array)} channels", parse_math=False)
+    return figure
+
+
+def helmet_map(array: SensorArray, values: dict[str, float], crossed: Collection[str], label: str) -> Figure:
+    """One dot a channel on the flattened helmet, nose up. Channels that share a place sit side by side."""
+    shown = [index for index, name in enumerate(array.names) if name in values or name in crossed]
+    relative = array.positions[shown] - array.positions.mean(axis=0) * [1, 1, 0] + [0, 0, 0.02]
+    radial = np.hypot(relative[:, 0], relative[:, 1]) + 1e-9
+    flat = relative[:, :2] * (np.arctan2(radial, relative[:, 2]) / radial)[:, None]
+    earlier_at_place = np.tril(np.linalg.norm(flat[:, None] - flat, axis=2) < 1e-3, -1).sum(axis=1)
+    flat[:, 0] += 0.08 * earlier_at_place
+    names = [array.names[index] for index in shown]
+    bad = np.array([name in crossed for name in names], bool)
+
+    figure = Figure(figsize=(6.4, 4.8), layout="constrained")
+    axes = figure.subplots()
+    levels = [values[name] for name in names if name not in crossed]
+    size = 170 if len(shown) < 160 else 45
+    dots = axes.scatter(*flat[~bad].T, s=size, c=levels, cmap="viridis", vmin=0, vmax=max([2, *levels]))
+    axes.scatter(*flat[bad].T, s=size, marker="X", color="#c92a2a")
+    for index in np.flatnonzero(bad)[:12]:
+        axes.annotate(
+            names[index], flat[index], (0, 9), textcoords="offset points", ha="center", fontsize=7, parse_math=False
+        )
+    axes.set(aspect="equal", xticks=[], yticks=[], xlabel="left – right", ylabel="back – front")
+    figure.colorbar(dots, label=label)
+    return figure

@@ -1,0 +1,66 @@
+"""A calibrated image as the subject's MRI and head-to-MRI transform, for MNE-Python."""
+
+import re
+import warnings
+from pathlib import Path
+
+import nibabel
+import numpy as np
+from scipy import ndimage
+
+from ulfd.errors import InputError, UlfdWarning
+from ulfd.formats.atomic import atomic_path
+from ulfd.formats.recording import read_info
+from ulfd.imaging.resample import Volume
+
+_SIDE = 256
+# FreeSurfer's conformed axes: left, inferior, anterior.
+_CONFORMED_AXES = np.array([[-1, 0, 0], [0, 0, 1], [0, -1, 0]])
+
+
+def export_for_mne(
+    volume: Volume, recording: Path, subjects_dir: Path, subject: str, overwrite: bool
+) -> tuple[Path, Path]:
+    """Write SUBJECT/mri/T1.mgz and SUBJECT/SUBJECT-trans.fif, assuming that the head has not moved."""
+    import mne
+
+    if not re.fullmatch(r"\w[\w.-]*", subject):
+        raise InputError(f"{subject!r} cannot name a subject's folder. Use letters, digits, dots, - and _.")
+    mri_path = subjects_dir / subject / "mri" / "T1.mgz"
+    trans_path = subjects_dir / subject / f"{subject}-trans.fif"
+    if not overwrite and (existing := [path for path in (mri_path, trans_path) if path.exists()]):
+        raise InputError(f"{existing[0]} exists. Choose another --subject, or pass --overwrite.")
+
+    mri = _conformed(volume.data, np.diag([1e3, 1e3, 1e3, 1]) @ _device_to_head(recording) @ volume.affine)
+    # MNE's "mri" frame is surface RAS, whose origin is the middle of the volume, in metres.
+    head_to_mri = mri.header.get_vox2ras_tkr() @ np.linalg.inv(mri.affine)
+    head_to_mri[:3, 3] /= 1e3
+    with atomic_path(mri_path) as partial:
+        nibabel.save(mri, partial)
+    with atomic_path(trans_path) as partial:
+        mne.write_trans(partial, mne.transforms.Transform("head", "mri", head_to_mri), verbose="error")
+    return mri_path, trans_path
+
+
+def _device_to_head(recording: Path) -> np.ndarray:
+    transform = read_info(recording)["dev_head_t"]
+    if transform is None:
+        raise InputError(f"{recording} has no device-to-head transform. Give a recording made with the head in place.")
+    if np.allclose(transform["trans"], np.eye(4)):
+        message = f"{recording.name} has no measured head position, so its head frame is the device frame."
+        warnings.warn(message, UlfdWarning, stacklevel=2)
+    return transform["trans"]
+
+
+def _conformed(data: np.ndarray, voxel_to_head: np.ndarray) -> nibabel.MGHImage:
+    """256³ voxels of 1 mm and 8 bits, as FreeSurfer tools expect, whose world frame is the head frame."""
+    affine = np.eye(4)
+    affine[:3, :3] = _CONFORMED_AXES
+    affine[:3, 3] = np.round(voxel_to_head @ [*np.array(data.shape) // 2, 1])[:3] - _CONFORMED_AXES @ ([_SIDE / 2] * 3)
+    # Cubic onto a doubled grid and then linear is nearly as smooth as cubic throughout, and far quicker.
+    halving = np.diag([0.5, 0.5, 0.5, 1])
+    doubled = ndimage.affine_transform(data, halving, output_shape=tuple(2 * n - 1 for n in data.shape), mode="nearest")
+    to_doubled = np.linalg.solve(voxel_to_head @ halving, affine)
+    values = ndimage.affine_transform(doubled, to_doubled, output_shape=(_SIDE,) * 3, order=1)
+    values = np.clip(values * (255 / max(values.max(), 1e-30)), 0, 255)
+    return nibabel.MGHImage(np.round(values).astype(np.uint8), affine)

@@ -1,0 +1,60 @@
+"""Writing shots as an ISMRMRD HDF5 file."""
+
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+
+import h5py
+import numpy as np
+
+from ulfd.formats.atomic import WriteError, atomic_path
+from ulfd.formats.mrd_header import Header, Space, header_xml
+from ulfd.formats.mrd_read import NAVIGATOR_FLAG, NOISE_FLAG
+from ulfd.imaging.scan import Shape
+from ulfd.imaging.shots import Shot
+
+_FLAGS = {"line": 0, "noise": NOISE_FLAG, "navigator": NAVIGATOR_FLAG}
+_LAST_IN_MEASUREMENT = 1 << 24
+
+
+def write_shots(
+    path: Path,
+    shots: Sequence[Shot],
+    channels: Sequence[str],
+    matrix: Shape,
+    voxel_size: Sequence[float],
+    larmor: float,
+    dwell: float,
+    flagged: Mapping[str, str] | None = None,
+) -> None:
+    from ismrmrd.hdf5 import acquisition_dtype
+
+    space = Space(np.array(matrix), np.array(matrix) * voxel_size)
+    limits = np.array([[0, size - 1, size // 2] for size in matrix[1:]])
+    xml = header_xml(Header(space, space, limits, tuple(channels), dict(flagged or {})), larmor)
+
+    records = np.zeros(len(shots), acquisition_dtype)
+    head = records["head"]
+    head["version"], head["scan_counter"] = 1, np.arange(len(shots))
+    head["number_of_samples"], head["center_sample"] = matrix[0], matrix[0] // 2
+    head["available_channels"] = head["active_channels"] = len(channels)
+    head["channel_mask"] = np.packbits(np.arange(1024) < len(channels), bitorder="little").view("<u8")
+    head["sample_time_us"] = dwell * 1e6
+    repeats: Counter[object] = Counter()
+    for i, shot in enumerate(shots):
+        head["flags"][i] = _FLAGS[shot.kind] | _LAST_IN_MEASUREMENT * (i == len(shots) - 1)
+        head["idx"]["kspace_encode_step_1"][i], head["idx"]["kspace_encode_step_2"][i] = shot.step
+        head["idx"]["average"][i] = repeats[shot.kind, shot.step]
+        repeats[shot.kind, shot.step] += 1
+        records["data"][i] = np.ascontiguousarray(shot.line, np.complex64).view(np.float32).ravel()
+        records["traj"][i] = np.empty(0, np.float32)
+
+    with atomic_path(path) as partial:
+        try:
+            with h5py.File(partial, "w") as file:
+                group = file.create_group("dataset")
+                group.create_dataset("xml", data=[xml], dtype=h5py.string_dtype("ascii"))
+                group.create_dataset("data", data=records, maxshape=(None,), chunks=(32,))
+        except RuntimeError as error:
+            # HDF5 reports a full disk in this way when it closes the file.
+            raise WriteError(path, error) from error

@@ -1,0 +1,100 @@
+"""YAML that people type, checked against pydantic models, with errors that name the key."""
+
+import difflib
+from pathlib import Path
+from typing import Any, TypeVar, get_args
+
+import yaml
+from pydantic import BaseModel, ConfigDict, ValidationError
+
+from ulfd.errors import InputError
+from ulfd.formats.text import read_typed_text, require_readable
+
+Model = TypeVar("Model", bound=BaseModel)
+
+
+class Settings(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False, str_strip_whitespace=True)
+
+
+class _Loader(yaml.SafeLoader):
+    """Leaves scalars as text for the model to type: YAML would read 0113 as 75, and 50e-6 as a word."""
+
+    def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> dict[Any, Any]:
+        seen: dict[str, int] = {}
+        for key, _ in node.value:
+            line = key.start_mark.line + 1
+            if str(key.value) in seen:
+                raise InputError(
+                    f"line {line}: the key {key.value!r} already stands on line {seen[key.value]}. Keep one."
+                )
+            seen[str(key.value)] = line
+        return super().construct_mapping(node, deep)
+
+
+def _text(loader: _Loader, node: yaml.ScalarNode) -> str:
+    return require_readable(node.value, f"line {node.start_mark.line + 1}")
+
+
+for _tag in ("str", "int", "float", "bool", "timestamp"):
+    _Loader.add_constructor(f"tag:yaml.org,2002:{_tag}", _text)
+
+
+def parse_yaml(text: str, source: object) -> Any:
+    try:
+        return yaml.load(text, _Loader)
+    except InputError as error:
+        raise InputError(f"{source}, {error}") from None
+    except yaml.MarkedYAMLError as error:
+        mark = error.problem_mark
+        line = f", line {mark.line + 1}" if mark else ""
+        remedy = "Indent with spaces, not tabs" if "\\t" in str(error.problem) else "Check the indentation and quotes"
+        raise InputError(f"{source}{line}: this is not valid YAML ({error.problem}). {remedy}.") from None
+    except (yaml.YAMLError, RecursionError) as error:
+        raise InputError(f"{source} is not valid YAML: {str(error).splitlines()[0]}.") from None
+
+
+def load_settings(path: Path, model: type[Model]) -> Model:
+    document = parse_yaml(read_typed_text(path), path)
+    return validate(model, {} if document is None else document, path)
+
+
+def validate(model: type[Model], document: object, source: object) -> Model:
+    try:
+        return model.model_validate(document)
+    except ValidationError as error:
+        problems = [_explain(model, problem) for problem in error.errors()[:8]]
+        raise InputError(f"{source}: " + ("\n  " if len(problems) > 1 else "") + "\n  ".join(problems)) from None
+
+
+def _explain(model: type[BaseModel], problem: Any) -> str:
+    location, kind = problem["loc"], problem["type"]
+    key = "".join(f"[{part}]" if isinstance(part, int) else f".{part}" for part in location).lstrip(".")
+    if kind == "extra_forbidden":
+        accepted = _keys_at(model, location[:-1])
+        close = difflib.get_close_matches(str(location[-1]).lower(), accepted, 1)
+        guess = f" Did you mean {close[0]}?" if close else ""
+        return f"{key} is not a known key.{guess} Accepted here: {', '.join(accepted)}."
+    if kind == "missing":
+        return f"{key} is missing. Add it."
+    if kind == "model_type":
+        return (
+            f"{key or 'the file'} must hold `key: value` lines. Accepted keys: {', '.join(_keys_at(model, location))}."
+        )
+    if kind == "value_error":
+        return f"{key}{': ' if key else ''}{str(problem['ctx']['error']).rstrip('.')}."
+    wanted = problem["msg"].replace("Input should", "it should")
+    return f"{key} is {str(problem['input'])[:60]!r}, but {wanted[0].lower()}{wanted[1:]}."
+
+
+def _keys_at(model: type[BaseModel], location: tuple[Any, ...]) -> list[str]:
+    for part in location:
+        if part in model.model_fields:
+            model = _model_within(model.model_fields[part].annotation) or model
+    return list(model.model_fields)
+
+
+def _model_within(annotation: Any) -> type[BaseModel] | None:
+    if isinstance(annotation, type) and issubclass(annotation, BaseModel):
+        return annotation
+    return next(filter(None, map(_model_within, get_args(annotation))), None)

@@ -1,0 +1,92 @@
+"""From a shot's real ADC samples to its k-space line, by one matrix.
+
+The flux is Re(Psi(t) exp(−i w0 t)). Mixing and low-pass filtering would smear the two ends of so short a
+record. Instead the record is fitted by least squares with everything that it may hold: waves within the
+field of view, offsets and decays, and mains harmonics. Psi is the first part, read off at the k-space
+sample times.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+# The record reaches this many dwell times beyond each end of the line.
+GUARD = 6
+_SENTINELS = 16
+_RIDGE = 1e-9
+
+
+@dataclass(frozen=True)
+class Timing:
+    """Seconds and hertz. Time is zero at the k = 0 sample, where the carrier's phase is zero too."""
+
+    larmor: float
+    dwell: float
+    read: int
+    sample_rate: float
+
+    @property
+    def line_times(self) -> np.ndarray:
+        return (np.arange(self.read) - self.read // 2) * self.dwell
+
+    @property
+    def first_sample_time(self) -> float:
+        return -(self.read // 2 + GUARD) * self.dwell
+
+    @property
+    def sample_count(self) -> int:
+        return int((self.read - 1 + 2 * GUARD) * self.dwell * self.sample_rate) + 1
+
+    @property
+    def lowest_sample_rate(self) -> float:
+        return 2 * (self.larmor + 1.25 / self.dwell)
+
+
+class Demodulator:
+    def __init__(self, timing: Timing, mains: float, scale: float = 1.0) -> None:
+        times = timing.first_sample_time + np.arange(timing.sample_count) / timing.sample_rate
+        duration, half_band = times[-1] - times[0], (0.5 + 1 / timing.read) / timing.dwell
+        offsets = np.linspace(-half_band, half_band, int(3 * half_band * duration) + 8)
+        signal = _waves(times, timing.larmor + offsets)
+        nuisance = _nuisance(times, timing, mains, half_band)
+        basis = np.hstack([signal, nuisance]) / np.sqrt(len(times))
+        left, singular, right = np.linalg.svd(basis, full_matrices=False)
+        fitted = left * (singular / (singular**2 + _RIDGE)) @ right[:, : signal.shape[1]] / np.sqrt(len(times))
+        # a cos(wt) + b sin(wt) = Re((a + ib) exp(−iwt))
+        amplitudes = fitted[:, : len(offsets)] + 1j * fitted[:, len(offsets) :]
+        line = amplitudes @ np.exp(-2j * np.pi * np.outer(offsets, timing.line_times))
+
+        # Steps in the record, such as flux jumps, show in what the fit leaves over.
+        steps = (times[:, None] > np.linspace(times[0], times[-1], 12 * _SENTINELS)).astype(float)
+        steps -= left @ ((singular**2 / (singular**2 + _RIDGE))[:, None] * (left.T @ steps))
+        mixing = np.random.default_rng(0).normal(size=(steps.shape[1], _SENTINELS))
+        sentinels = np.linalg.qr(steps @ mixing)[0] * np.linalg.norm(line[:, timing.read // 2])
+        self._matrix = (np.hstack([np.ascontiguousarray(line).view(float), sentinels]) * scale).astype(np.float32)
+
+    def __call__(self, samples: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """(C, samples) to the line (C, read) and each channel's interference (C,), an rms amplitude.
+
+        Without interference, that amplitude equals the noise of a k-space sample.
+        """
+        product = samples.astype(np.float32, copy=False) @ self._matrix
+        interference = np.sqrt(np.mean(product[:, -_SENTINELS:].astype(float) ** 2, axis=1))
+        return np.ascontiguousarray(product[:, :-_SENTINELS]).view(np.complex64), interference.astype(np.float32)
+
+
+def disturbed(interference: np.ndarray, usual: np.ndarray, line: np.ndarray) -> np.ndarray:
+    """(C,): the channels whose interference is neither noise nor the signal's own leakage."""
+    return ~(interference <= 3 * usual + 2e-3 * np.abs(line).max(axis=1))
+
+
+def _waves(times: np.ndarray, frequencies: np.ndarray) -> np.ndarray:
+    phases = 2 * np.pi * np.outer(times, frequencies)
+    return np.hstack([np.cos(phases), np.sin(phases)])
+
+
+def _nuisance(times: np.ndarray, timing: Timing, mains: float, half_band: float) -> np.ndarray:
+    elapsed = times - times[0]
+    decays = np.exp(-elapsed[:, None] / np.geomspace(2 * timing.dwell, 10 * elapsed[-1], 16))
+    harmonics = mains * np.arange(1, min(2 * timing.larmor, 0.48 * timing.sample_rate) // mains + 1)
+    # A harmonic inside the field of view cannot be told from signal; whitening deals with those.
+    harmonics = harmonics[np.abs(harmonics - timing.larmor) > 1.25 * half_band][:120]
+    return np.hstack([np.ones((len(times), 1)), decays, _waves(times, harmonics)])

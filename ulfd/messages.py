@@ -1,0 +1,27 @@
+"""The client protocol of docs/subscribing.md: a JSON frame, and sometimes a binary one."""
+
+import json
+from typing import Any
+
+from ulfd.errors import UlfdError
+
+API_VERSION = 1
+
+Json = dict[str, Any]
+
+
+def pack(body: Json, payload: bytes | None = None) -> list[bytes]:
+    text = json.dumps({"api": API_VERSION, **body}).encode()
+    return [text] if payload is None else [text, payload]
+
+
+def unpack(frames: list[bytes]) -> tuple[Json, bytes | None]:
+    try:
+        body = json.loads(frames[0]) if 1 <= len(frames) <= 2 else None
+    except (ValueError, RecursionError):
+        body = None
+    if not isinstance(body, dict):
+        raise UlfdError("the message is not a JSON object in one frame. See docs/subscribing.md.")
+    if body.get("api") != API_VERSION:
+        raise UlfdError(f'the message has "api": {str(body.get("api"))[:20]}, but this side speaks {API_VERSION}.')
+    return body, frames[1] if len(frames) == 2 else None

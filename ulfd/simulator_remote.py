@@ -1,0 +1,91 @@
+"""Starting the simulator, and talking to its control socket. ulfd knows it in no other way."""
+
+import json
+import subprocess
+import sys
+from pathlib import Path
+from typing import Any, Self
+
+import zmq
+
+from ulfd.endpoints import free_endpoint
+from ulfd.errors import InputError, UlfdError
+from ulfd.messages import Json, pack, unpack
+
+
+def ask_simulator(endpoint: str, command: str, timeout: float, **fields: Any) -> Json | None:
+    """None if it does not answer in time."""
+    with zmq.Context.instance().socket(zmq.REQ) as socket:
+        socket.linger = 0
+        socket.connect(endpoint)
+        socket.send_multipart(pack({"command": command, **fields}))
+        if not socket.poll(int(timeout * 1000)):
+            return None
+        answer = unpack(socket.recv_multipart())[0]
+    if not answer.pop("ok"):
+        raise InputError(answer["error"])
+    return answer
+
+
+class Child:
+    """A Python module run as a process, with its output in `log`."""
+
+    def __init__(self, arguments: list[str], log: Path) -> None:
+        self._arguments, self.log = arguments, log
+        self.start()
+
+    def start(self) -> None:
+        with self.log.open("a") as output:
+            command = [sys.executable, "-P", "-m", *self._arguments]
+            self.process = subprocess.Popen(command, stdin=subprocess.DEVNULL, stdout=output, stderr=subprocess.STDOUT)
+
+    def check_running(self) -> None:
+        if self.process.poll() is not None:
+            last_lines = "\n".join(self.log.read_text().splitlines()[-5:])
+            raise UlfdError(f"{self._arguments[0]} stopped. The end of {self.log}:\n{last_lines}")
+
+    def stop(self) -> None:
+        self.process.terminate()
+        try:
+            self.process.wait(10)
+        except subprocess.TimeoutExpired:
+            self.kill()
+
+    def kill(self) -> None:
+        self.process.kill()
+        self.process.wait()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.stop()
+
+
+class Simulator(Child):
+    """`ulfd-sim serve` on free loopback ports. `settings` are those of its YAML file, which goes in `folder`."""
+
+    def __init__(self, folder: Path, settings: Json | None = None) -> None:
+        self.controller, self.readout, self.control = free_endpoint(), free_endpoint(), free_endpoint()
+        endpoints = {"controller": self.controller, "readout": self.readout, "control": self.control}
+        folder.mkdir(parents=True, exist_ok=True)
+        (folder / "simulator.yaml").write_text(json.dumps({**(settings or {}), "endpoints": endpoints}, indent=1))
+        super().__init__(["ulfd_sim", "serve", "--config", str(folder / "simulator.yaml")], folder / "simulator.log")
+
+    def set(self, **changes: Any) -> None:
+        """Change settings while it runs, as in `set(faults={"dead": ["MEG 0111"]})`."""
+        self._ask("set", changes=changes)
+
+    def truth(self) -> Json:
+        return self._ask("truth")
+
+    def status(self) -> Json:
+        """`fired` counts the shots so far by kind; `ready` says whether the signal has been computed."""
+        return self._ask("status")
+
+    def _ask(self, command: str, **fields: Any) -> Json:
+        for _ in range(30):
+            self.check_running()
+            if answer := ask_simulator(self.control, command, 2.0, **fields):
+                return answer
+        raise UlfdError(f"the simulator does not answer. See {self.log}.")
