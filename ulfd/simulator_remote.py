@@ -15,7 +15,8 @@ from ulfd.messages import Json, pack, unpack
 
 def ask_simulator(endpoint: str, command: str, timeout: float, **fields: Any) -> Json | None:
     """None if it does not answer in time."""
-    with zmq.Context.instance().socket(zmq.REQ) as socket:
+    socket = zmq.Socket[bytes](zmq.Context.instance(), zmq.REQ)
+    with socket:
         socket.linger = 0
         socket.connect(endpoint)
         socket.send_multipart(pack({"command": command, **fields}))

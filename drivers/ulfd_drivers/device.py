@@ -16,7 +16,7 @@ class DeviceServer:
     """
 
     def __init__(self, endpoint: str, description: dict[str, Any]) -> None:
-        self.socket = zmq.Context.instance().socket(zmq.ROUTER)
+        self.socket = zmq.Socket[bytes](zmq.Context.instance(), zmq.ROUTER)
         self.socket.linger = 0
         self.socket.maxmsgsize = protocol.MAX_HEADER_BYTES
         self.socket.bind(endpoint)

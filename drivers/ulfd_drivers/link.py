@@ -34,7 +34,7 @@ class Link:
         self.ready_id: int | None = None
         self.damaged = 0
         self._last_damage = ""
-        self.socket = zmq.Context.instance().socket(zmq.DEALER)
+        self.socket = zmq.Socket[bytes](zmq.Context.instance(), zmq.DEALER)
         self.socket.linger = 0
         self.socket.maxmsgsize = protocol.MAX_PAYLOAD_BYTES
         self.socket.rcvhwm = 32

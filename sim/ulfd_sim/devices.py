@@ -72,7 +72,7 @@ class Devices:
         try:
             self._controller = DeviceServer(bindable(settings.endpoints.controller), {"type": "controller"})
             self._readout = DeviceServer(bindable(settings.endpoints.readout), readout_description(settings, array))
-            self._control = zmq.Context.instance().socket(zmq.REP)
+            self._control = zmq.Socket[bytes](zmq.Context.instance(), zmq.REP)
             self._control.linger, self._control.maxmsgsize = 0, 2**20
             self._control.bind(bindable(settings.endpoints.control))
         except zmq.ZMQError as error:
@@ -118,9 +118,8 @@ class Devices:
                 time.sleep(0.01)
                 continue
             can_fire = self._queue and self._signal.done()
-            waiting = dict(
-                poller.poll(1000 * min(max(self._next_shot_at - time.monotonic(), 0), 0.02) if can_fire else 20)
-            )
+            pause = min(max(self._next_shot_at - time.monotonic(), 0), 0.02) if can_fire else 0.02
+            waiting = dict(poller.poll(int(1000 * pause)))
             if self._control in waiting:
                 self._control.send_multipart(self._answer(self._control.recv_multipart()))
             self._serve_controller()

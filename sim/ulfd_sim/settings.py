@@ -42,9 +42,9 @@ class TrueGeometry(Settings):
     centre: Point = (0.001, 0.008, -0.009)
     rotation_deg: Triple = (6.0, -5.0, 6.0)
     scale: tuple[Scale, Scale, Scale] = (1.0, 1.0, 1.0)
-    shear: float = Field(0.0, ge=-0.5, le=0.5)
+    shear: float = Field(default=0.0, ge=-0.5, le=0.5)
     left_handed: bool = False
-    distortion: float = Field(0.0, ge=0, le=0.3)
+    distortion: float = Field(default=0.0, ge=0, le=0.3)
     b0_direction: Annotated[Triple, AfterValidator(_not_zero)] = (0.0, 0.0, 1.0)
 
 
@@ -53,8 +53,8 @@ class Phantom(Settings):
     centre: Point = (0.0, 0.010, -0.010)
     radius: Annotated[Length, between(0.005, 0.15, "m")] = 0.085
     rotation_deg: Triple = (0.0, 0.0, 0.0)
-    variant: int = Field(0, ge=0)
-    inhomogeneity: float = Field(0.0, ge=0, lt=1)
+    variant: int = Field(default=0, ge=0)
+    inhomogeneity: float = Field(default=0.0, ge=0, lt=1)
     phase_deg: float = 0.0
 
 
@@ -97,13 +97,13 @@ class SimulatorEndpoints(Settings):
 
 
 class SimulatorSettings(Settings):
-    version: int = Field(1, ge=1, le=1)
+    version: int = Field(default=1, ge=1, le=1)
     array: SimulatedArray = SimulatedArray()
     sequence: SequenceSettings = SequenceSettings()
     geometry: TrueGeometry = TrueGeometry()
     phantom: Phantom = Phantom()
     snr: Annotated[float, Field(gt=0)] | None = 5.0
-    seed: int = Field(0, ge=0)
+    seed: int = Field(default=0, ge=0)
     pace: Literal["flat-out", "real-time"] = "flat-out"
     shot_time: Annotated[Duration, between(0, 60, "s")] = 1.0
     readout: ReadoutSettings = ReadoutSettings()

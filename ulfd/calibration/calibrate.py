@@ -50,7 +50,8 @@ def calibrate(scan: Scan, array: SensorArray, options: Options, source: str = "t
     used, sensors = array.match(scan.channels, source)
     scan = replace(scan.take_channels(used), channels=sensors.names)
     estimator = Estimator(scan, sensors, options)
-    solution, notes = None, []
+    solution = None
+    notes: list[str] = []
     try:
         # The slices already keep every core busy; threads inside BLAS would fight them.
         with threadpool_limits(1, "blas"), np.errstate(all="ignore"):
@@ -131,10 +132,11 @@ def _model_note(fit: Fit) -> str:
     evidence = fit.distortion_evidence
     assert evidence is not None
     test = f"χ² = {evidence.chi_square:.0f} on {evidence.freedom} degrees of freedom"
+    size = f"{evidence.shift * 1e3:.2f} mm"
     if fit.geometry.mapping.model != "affine":
-        return f"The mapping has distortion terms: they are significant ({test}) and move it by up to {evidence.shift * 1e3:.2f} mm."
+        return f"The mapping has distortion terms: they are significant ({test}), and move it by up to {size}."
     if evidence.shift <= DISTORTION_THAT_MATTERS:
-        return f"The mapping is affine: any distortion is too small to matter ({evidence.shift * 1e3:.2f} mm)."
+        return f"The mapping is affine: any distortion is too small to matter ({size})."
     return f"The mapping is affine: no significant distortion was found ({test})."
 
 

@@ -60,7 +60,8 @@ class Fit:
             self._linearise()
             moved = self._step()
             self._moved_since_rebuild += moved
-            if moved < (1e-3 if coarse else max(0.03e-3, 0.3 * self._typical_error())):
+            # A Newton step leaves a few percent of its size, which then vanishes beside the noise.
+            if moved < (1e-3 if coarse else max(0.03e-3, min(2 * self._typical_error(), 0.5e-3))):
                 self.converged = True
                 return
 

@@ -79,7 +79,7 @@ class Linearised:
         self._variance = (adjoint @ curvature.variance @ self._columns).real
         if gains.size:
             index = self._index["gains"]
-            precision = np.eye(len(log_gains)) / gain_scatter**2
+            precision: np.ndarray = np.eye(len(log_gains)) / gain_scatter**2
             for group in equations.model.problem.array.coil_groups:
                 precision[np.ix_(group, group)] += (WIDEST_GAIN_SCATTER**-2 - gain_scatter**-2) / len(group)
             precision = np.kron(np.eye(2), precision)

@@ -59,8 +59,8 @@ class NormalEquations:
     def curvature(self) -> Curvature:
         # Mains lines and the demodulator's edges raise the noise of single slices.
         noise = np.mean(np.abs(smooth_across_slices(self._residuals)) ** 2, axis=(1, 2)) / SMOOTHED_NOISE
-        # The curvature changes slowly from slice to slice, so every other one will do.
-        stride = 2 if len(self.fits) >= 20 else 1
+        # The curvature changes slowly from slice to slice, so a sample of them will do.
+        stride = max(len(self.fits) // 14, 1)
         fits = self.fits[::stride]
         parts = thread_map(self._slice_curvature, fits)
         levels = [max(noise[fit.index : fit.index + stride].mean(), 1) for fit in fits]

@@ -145,7 +145,7 @@ class SliceModel:
 
     def solve(self, geometry: Geometry) -> list[SliceFit]:
         """Fit m in every slice that holds some of the object."""
-        occupied = np.flatnonzero(self.support.any(axis=(1, 2)))
+        occupied = np.flatnonzero(self.support.any(axis=(1, 2))).tolist()
         return thread_map(lambda index: self._solve_slice(index, geometry), occupied)
 
     def _solve_slice(self, index: int, geometry: Geometry) -> SliceFit:

@@ -71,7 +71,10 @@ def verify(scan: Scan, calibration: Calibration, tolerance: float, source: str =
     drift = largest_distance(stored, own, own.region)
     errors = sum(error_draws(s.mapping, s.covariance, own.region, seed) for seed, s in enumerate((stored, own)))
     uncertainty, alarm_level = np.quantile(np.linalg.norm(errors, axis=2).max(axis=1), [0.95, 1 - _FALSE_ALARM])
-    found = f"This scan's own mapping lies {drift * 1e3:.2f} mm from the stored one (uncertainty {uncertainty * 1e3:.2f} mm)"
+    found = (
+        f"This scan's own mapping lies {drift * 1e3:.2f} mm from the stored one "
+        f"(uncertainty {uncertainty * 1e3:.2f} mm)"
+    )
     limit = f"the tolerance of {tolerance * 1e3:g} mm"
     outcome: Outcome
     if drift > max(tolerance, alarm_level):

@@ -1,5 +1,7 @@
 """Commands that work on files, with no daemon."""
 
+import atexit
+import gc
 import math
 import shutil
 from contextlib import suppress
@@ -28,7 +30,8 @@ def _length(option: str, text: str, low: float, high: float) -> float:
         raise InputError(f"{option}: {error}") from None
     if not low <= metres <= high:
         raise InputError(
-            f"{option} {text} is {metres:g} m; it must be {low * 1e3:g} to {high * 1e3:g} mm. Write the unit, as in 85mm."
+            f"{option} {text} is {metres:g} m; it must be {low * 1e3:g} to {high * 1e3:g} mm. "
+            "Write the unit, as in 85mm."
         )
     return metres
 
@@ -81,6 +84,9 @@ def calibrate(
     as_json: AsJson = False,
 ) -> None:
     """Find where a scan's voxels lie in the array frame. Exits 3 if the result is rejected."""
+    # Collecting among numba's and SciPy's many objects would take a tenth of this short run.
+    gc.disable()
+    atexit.register(gc.freeze)
     from ulfd.calibration.calibrate import calibrate as fit
     from ulfd.formats.calibration_file import FILE_NAME, load_calibration, save_calibration, stamped, summary
     from ulfd.formats.mrd_read import read_scan

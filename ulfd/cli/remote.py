@@ -166,7 +166,7 @@ def history(endpoint: Endpoint = None, keys: Keys = None, as_json: AsJson = Fals
         print_json(stored)
         return
     print_table(
-        ["calibration", "made (UTC)", "verdict", "error", "drift", "lines", ""],
+        ["calibration", "made (UTC)", "verdict", "error", "drift", "shots", ""],
         map(_calibration_row, stored["calibrations"]),
     )
     print()

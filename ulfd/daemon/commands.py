@@ -27,10 +27,10 @@ _REMEMBERED_REQUESTS = 256
 class Request(Settings):
     api: int
     command: Literal["status", "scan", "calibrate", "abort", "rollback", "history", "calibration", "image", "scan_info"]
-    request_id: str | None = Field(None, max_length=128)
-    label: str = Field("", max_length=200, pattern=r"^[^\x00-\x1f\x7f]*$")
-    id: str | None = Field(None, max_length=128)
-    after: str | None = Field(None, max_length=128)
+    request_id: str | None = Field(default=None, max_length=128)
+    label: str = Field(default="", max_length=200, pattern=r"^[^\x00-\x1f\x7f]*$")
+    id: str | None = Field(default=None, max_length=128)
+    after: str | None = Field(default=None, max_length=128)
 
 
 def parse_request(frames: list[bytes]) -> Request:

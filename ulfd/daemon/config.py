@@ -61,10 +61,10 @@ class HardwareSettings(Settings):
 
 
 class AcquisitionSettings(Settings):
-    noise_shots: int = Field(16, ge=8, le=1024)
-    navigator_every: int = Field(64, ge=0)
-    retries: int = Field(4, ge=0, le=100)
-    averages: int = Field(1, ge=1, le=16)
+    noise_shots: int = Field(default=16, ge=8, le=1024)
+    navigator_every: int = Field(default=64, ge=0)
+    retries: int = Field(default=4, ge=0, le=100)
+    averages: int = Field(default=1, ge=1, le=16)
     resume_within: Annotated[Duration, between(0, 86400, "s")] = 600.0
     keep_raw: bool = False
 
@@ -73,7 +73,7 @@ class CalibrationSettings(Settings):
     startup: Literal["always", "if-stale", "never"] = "always"
     max_age: Annotated[Duration, between(0, 1e9, "s")] = 86400.0
     scan: Literal["short", "full"] = "short"
-    shot_budget: int = Field(2304, ge=113, le=20000)
+    shot_budget: int = Field(default=2304, ge=113, le=20000)
     tolerance: Tolerance = 0.5e-3
     method: Method = "likelihood"
     model: ModelChoice = "auto"
@@ -112,7 +112,7 @@ class NetworkSettings(Settings):
 
 
 class Config(Settings):
-    version: int = Field(1, ge=1, le=1)
+    version: int = Field(default=1, ge=1, le=1)
     store: Path
     array: ArraySettings = ArraySettings()
     sequence: SequenceSettings = SequenceSettings()

@@ -57,7 +57,7 @@ class Tasks:
         return {"promising": True}
 
     def provisional(self, options: Json) -> Json:
-        calibration = calibrate(self._scan_so_far(), self._array(), Options(**options | {"tolerance": np.inf}))
+        calibration = calibrate(self._scan_so_far(), self._array(), replace(Options(**options), tolerance=np.inf))
         solution = calibration.solution if calibration.accepted else None
         return {
             "lines": calibration.shots,

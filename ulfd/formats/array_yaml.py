@@ -25,7 +25,7 @@ class _Coil(Settings):
     outline: str = ""
     size: str | None = None
     baseline: str | None = None
-    loops: list[_Loop] = Field([], max_length=16)
+    loops: list[_Loop] = Field(default=[], max_length=16)
 
 
 class _Sensor(Settings):
@@ -38,7 +38,7 @@ class _Sensor(Settings):
 
 
 class _ArrayFile(Settings):
-    version: int = Field(1, ge=1, le=1)
+    version: int = Field(default=1, ge=1, le=1)
     units: str = "m"
     coils: dict[str, _Coil] = Field(default_factory=dict)
     sensors: list[_Sensor]

@@ -50,7 +50,7 @@ def mapping_rows(calibration: Calibration) -> list[tuple[str, str]]:
         ("Shear", f"{np.degrees(np.arcsin(np.abs(np.triu(axes.T @ axes, 1)).max())):.2f}°"),
         ("Offset", f"image centre at {_vector(mapping.to_array(centre)[0] * 1e3, 2)} mm"),
         ("B0", f"along {_vector(solution.b0_direction, 3)}, {'fitted' if solution.b0_fitted else 'given'}"),
-        ("Data", f"{calibration.shots} lines on {len(solution.channel_residuals)} channels, SNR {solution.snr:.1f}"),
+        ("Data", f"{calibration.shots} shots on {len(solution.channel_residuals)} channels, SNR {solution.snr:.1f}"),
         ("Residual", f"{solution.residual_to_noise:.2f} × noise, {solution.misfit:.1%} of the signal unexplained"),
     ]
     if calibration.drift_from_previous is not None:

@@ -121,8 +121,8 @@ def helmet_map(array: SensorArray, values: dict[str, float], crossed: Collection
     axes = figure.subplots()
     levels = [values[name] for name in names if name not in crossed]
     size = 170 if len(shown) < 160 else 45
-    dots = axes.scatter(*flat[~bad].T, s=size, c=levels, cmap="viridis", vmin=0, vmax=max([2, *levels]))
-    axes.scatter(*flat[bad].T, s=size, marker="X", color="#c92a2a")
+    dots = axes.scatter(flat[~bad, 0], flat[~bad, 1], s=size, c=levels, cmap="viridis", vmin=0, vmax=max([2, *levels]))
+    axes.scatter(flat[bad, 0], flat[bad, 1], s=size, marker="X", color="#c92a2a")
     for index in np.flatnonzero(bad)[:12]:
         axes.annotate(
             names[index], flat[index], (0, 9), textcoords="offset points", ha="center", fontsize=7, parse_math=False

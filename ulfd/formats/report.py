@@ -45,7 +45,8 @@ def write_report(calibration: Calibration, path: Path) -> None:
         parts += _distortion(calibration, solution)
     drift = "There is no earlier accepted calibration of this array and sequence to compare with."
     if calibration.drift_from_previous is not None:
-        drift = f"Voxels lie up to {calibration.drift_from_previous * 1e3:.2f} mm from where {calibration.previous_id} put them."
+        distance = calibration.drift_from_previous * 1e3
+        drift = f"Voxels lie up to {distance:.2f} mm from where {calibration.previous_id} put them."
     elif not calibration.accepted:
         drift = "A rejected calibration is not compared with earlier ones."
     origin = f"Calibration {calibration.id}, made {calibration.created} from {calibration.scan} with the array "
@@ -53,7 +54,8 @@ def write_report(calibration: Calibration, path: Path) -> None:
     parts += [_paragraph(f"{origin}{calibration.array.name} and the {calibration.method} method."), "</footer>"]
     head = (
         '<!doctype html><html lang="en"><meta charset="utf-8"><meta name="viewport" content="width=device-width">'
-        "<meta http-equiv=\"Content-Security-Policy\" content=\"default-src 'none'; img-src data:; style-src 'unsafe-inline'\">"
+        '<meta http-equiv="Content-Security-Policy" '
+        "content=\"default-src 'none'; img-src data:; style-src 'unsafe-inline'\">"
         f"<title>Calibration {escape(calibration.id)}: {word}</title><style>{_STYLE}</style>"
     )
     write_text(path, "\n".join([head, *parts, "</html>\n"]))
@@ -141,4 +143,5 @@ def _table(rows: Iterable[tuple[str, str]]) -> str:
 
 
 def _picture(figure: Figure, description: str) -> str:
-    return f'<img alt="{escape(description)}" src="data:image/png;base64,{base64.b64encode(figures.png_bytes(figure)).decode()}">'
+    png = base64.b64encode(figures.png_bytes(figure)).decode()
+    return f'<img alt="{escape(description)}" src="data:image/png;base64,{png}">'

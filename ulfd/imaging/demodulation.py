@@ -73,7 +73,7 @@ class Demodulator:
         return np.ascontiguousarray(product[:, :-_SENTINELS]).view(np.complex64), interference.astype(np.float32)
 
 
-def disturbed(interference: np.ndarray, usual: np.ndarray, line: np.ndarray) -> np.ndarray:
+def disturbed(interference: np.ndarray, usual: np.ndarray | float, line: np.ndarray) -> np.ndarray:
     """(C,): the channels whose interference is neither noise nor the signal's own leakage."""
     return ~(interference <= 3 * usual + 2e-3 * np.abs(line).max(axis=1))
 

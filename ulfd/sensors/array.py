@@ -87,9 +87,12 @@ class SensorArray:
 
     def clearance(self, points: np.ndarray) -> np.ndarray:
         """Distance from points (N, 3) to the nearest coil, taken at its corners and centre."""
-        from scipy.spatial import KDTree
-
-        return KDTree(np.vstack([self.wires[0][:, :3], self.positions])).query(points)[0]
+        marks = np.vstack([self.wires[0][:, :3], self.positions]).astype(np.float32)
+        # |p − m|² − |p|² for every pair as one product; a k-d tree takes longer to import than this to run.
+        weights = np.vstack([-2 * marks.T, np.sum(marks**2, axis=1)])
+        rows = np.column_stack([points, np.ones(len(points))]).astype(np.float32)
+        nearest = [(block @ weights).min(axis=1) for block in np.array_split(rows, len(rows) // 512 + 1)]
+        return np.sqrt(np.maximum(np.concatenate(nearest) + np.sum(points**2, axis=1), 0))
 
     def take(self, indices: Iterable[int]) -> "SensorArray":
         return SensorArray(self.name, tuple(self.sensors[i] for i in indices), self.ignored)
