@@ -7,7 +7,7 @@ magnetisation. Their errors are therefore independent, and they combine by a Kal
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import ndimage, special
+from scipy import linalg, ndimage, special
 
 from ulfd.calibration.likelihood import Fit
 from ulfd.calibration.mapping import Mapping, monomials
@@ -16,7 +16,7 @@ from ulfd.imaging.fourier import cycles, to_image, to_kspace, voxel_grid
 _RENDER_STEP = 0.003
 _BLUR = 0.0022
 # The error of the edge model itself, in metres of radius.
-_MODEL_ERROR = 0.015e-3
+_MODEL_ERROR = 0.02e-3
 
 
 @dataclass(frozen=True)
@@ -78,12 +78,19 @@ def measure_edge(fit: Fit, radius: float) -> Edge:
         if np.abs(step).max() < 0.05e-3:
             break
 
-    averaging = np.sqrt(model.line_noise())
-    response = to_image(to_kspace(estimator.conj().reshape(-1, *model.shape) * weights) * band * averaging) * noise
-    response = response.reshape(len(response), -1)[3:]
-    covariance = (response.conj() @ response.T).real / 2 + _MODEL_ERROR**2 * np.eye(6)
-    noise_energy = np.mean((band * averaging) ** 2) * np.sum((weights * noise) ** 2)
-    excess = max(np.sum(np.abs(residual) ** 2) - 2 * noise_energy, 0)
+    # Follow the estimator back to the data, whose noise is white.
+    response = to_image(to_kspace(estimator[3:].conj().reshape(-1, *model.shape) * weights) * band) * noise
+    response = response.reshape(len(response), model.shape[0], -1).astype(np.complex64)
+    covariance, random, draws = _MODEL_ERROR**2 * np.eye(6), np.random.default_rng(0), []
+    for one in fit.slices:
+        through = linalg.cho_solve((one.factor, True), response[:, one.index, one.support].T)
+        normal = (one.unit.conj().T @ one.unit) * model.spread(one.support)
+        covariance += (through.conj().T @ normal @ through).real / 2
+        white = (random.normal(size=(*one.residual.shape, 2)) @ [1, 1j] / np.sqrt(2)).astype(np.complex64)
+        seen = np.sum(one.unit.conj() * (white @ model.encoding[one.support].conj().T), axis=0)
+        draws.append(linalg.cho_solve((one.factor, True), seen) / one.norm)
+    noise_energy = np.sum(np.abs(to_image(to_kspace(model.volume(fit.slices, draws)) * band) * weights) ** 2)
+    excess = max(np.sum(np.abs(residual) ** 2) - 1.3 * noise_energy, 0)
     return Edge(centre, radius, bulge, covariance, float(np.sqrt(excess) / np.linalg.norm(target)))
 
 

@@ -34,7 +34,7 @@ class NormalEquations:
     def __init__(self, model: SliceModel, fits: list[SliceFit], degree: int, with_gains: bool) -> None:
         self.model, self.fits, self.degree, self.with_gains = model, fits, degree, with_gains
         band = model.band(margin=5, flat=0.6)
-        smooth = to_image(to_kspace(model.volume(fits, [fit.amplitude for fit in fits])) * band)
+        smooth = to_image(to_kspace(model.volume(fits, [fit.plain for fit in fits])) * band)
         # Where there is only noise, testing against it would add variance and no information.
         noise = np.mean(band**2 * model.line_noise())
         power = ndimage.gaussian_filter(np.abs(smooth) ** 2, (1.5, 0.7, 0.7))

@@ -55,6 +55,7 @@ class SliceFit:
     unwhitened: (C, P) the profiles before whitening
     factor:     (P, P) Cholesky factor of the normal matrix
     amplitude:  (P,) the magnetisation times `norm`
+    plain:      (P,) the same from zero-filled images: blurred, but with little and known noise
     residual:   (C, K)
     """
 
@@ -66,6 +67,7 @@ class SliceFit:
     unwhitened: np.ndarray
     factor: np.ndarray
     amplitude: np.ndarray
+    plain: np.ndarray
     residual: np.ndarray
 
 
@@ -79,10 +81,12 @@ class SliceModel:
         radii = np.clip(field_of_view[1:] / detail.phase / 2, 3, _MOST_CYCLES)
         used = self._lines = np.flatnonzero(np.linalg.norm(scan.cycles / radii, axis=1) <= 1)
         self.cycles, self.averages = scan.cycles[used], scan.averages[used]
+        self._per_shot = (1 / self.averages).astype(np.float32)
         self.reach = np.abs(self.cycles).max(axis=0)
         extra = np.minimum(field_of_view[1:] / detail.profile_scale, _MOST_CYCLES)
         # A short scan keeps most of the grid: the profiles are as sharp as ever.
-        sizes = np.round(2 * np.maximum(self.reach, 0.8 * radii) + extra).astype(int)
+        # Odd sizes put grid points equally near both edges of the field of view.
+        sizes = 2 * np.floor(np.maximum(self.reach, 0.8 * radii) + extra / 2).astype(int) + 1
         slices = int(min(scan.read_samples, np.clip(round(field_of_view[0] / detail.read), 8, 4 * _MOST_CYCLES)))
         self.shape = (slices, int(sizes[0]), int(sizes[1]))
 
@@ -166,9 +170,12 @@ class SliceModel:
         normal.flat[:: len(support) + 1] += _RIDGE
         factor = linalg.cholesky(normal, lower=True, overwrite_a=True, check_finite=False)
         seen = np.einsum("cp,cp->p", conjugate, self.data[index] @ encoding.conj().T)
+        plain = seen
+        if self.averages.max() > 1:
+            plain = np.einsum("cp,cp->p", conjugate, self.data[index] @ (encoding.conj() * self._per_shot).T)
         amplitude = linalg.cho_solve((factor, True), seen, check_finite=False)
         residual = self.data[index] - (unit * amplitude) @ encoding
-        return SliceFit(index, support, unit, norm, changes, value / norm, factor, amplitude, residual)
+        return SliceFit(index, support, unit, norm, changes, value / norm, factor, amplitude, plain, residual)
 
     def residuals(self, fits: list[SliceFit]) -> np.ndarray:
         """(slice, C, K). They still hold the readout's ringing, which alternates from slice to slice."""
@@ -198,7 +205,7 @@ class SliceModel:
         return to_image(to_kspace(self.volume(fits, [fit.amplitude / fit.norm for fit in fits])) * band)
 
     def line_noise(self) -> np.ndarray:
-        """The noise variance of the fitted amplitude over the k-space of one slice."""
+        """The noise variance of the plain amplitude over the k-space of one slice."""
         variance = np.zeros(self.shape[1:])
         variance[tuple((self.cycles + np.array(self.shape[1:]) // 2).T)] = 1 / self.averages
         return variance
