@@ -199,7 +199,8 @@ def poses() -> None:
     results = np.array(in_parallel(draw, range(100)))
     for snr, (misses, accepted) in zip((1, 0.5), results.transpose(1, 2, 0), strict=True):
         worst = misses[accepted > 0].max(initial=0)
-        value = f"{np.sum(misses < 3)} converge (within 3 mm), {accepted.sum():.0f} accepted, the worst of those {worst:.2f} mm"
+        value = f"{np.sum(misses < 3)} converge (within 3 mm), {accepted.sum():.0f} accepted"
+        value += f", the worst of those {worst:.2f} mm"
         row(f"100 random poses and B0 directions, SNR {snr}", value, "all converge" if snr == 1 else "or are rejected")
 
 

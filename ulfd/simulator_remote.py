@@ -3,6 +3,7 @@
 import json
 import subprocess
 import sys
+import time
 from pathlib import Path
 from typing import Any, Self
 
@@ -76,6 +77,9 @@ class Simulator(Child):
     def set(self, **changes: Any) -> None:
         """Change settings while it runs, as in `set(faults={"dead": ["MEG 0111"]})`."""
         self._ask("set", changes=changes)
+        # Shots would wait while a new scene is computed, and the daemon might take them for lost.
+        while not self.status()["ready"]:
+            time.sleep(0.02)
 
     def truth(self) -> Json:
         return self._ask("truth")

@@ -14,9 +14,9 @@ _KERNEL_REACH = 3
 _KAISER_BETA = 9.0
 _MAINS = 50.0
 _NOISY_FACTOR = 10
-_JUMP = 2000
+_JUMP = 300
 _DECAY_TIME = 0.008
-# The signal of a litre of water, at 1 A/m, is about 1e-11 here; the converter's range leaves it room.
+# The converter's range. The reference sphere, at 1 A/m, gives about a tenth of it.
 FULL_SCALE_FLUX = 2e-9
 
 

@@ -59,7 +59,15 @@ def print_json(document: object) -> None:
 def print_rows(rows: Iterable[tuple[str, str]]) -> None:
     width = max(get_terminal_size((120, 24)).columns, 50)
     for key, text in rows:
-        print(textwrap.fill(printable(text), width, initial_indent=f"  {key:<12}", subsequent_indent=" " * 14))
+        print(
+            textwrap.fill(
+                printable(text),
+                width,
+                initial_indent=f"  {key:<12}",
+                subsequent_indent=" " * 14,
+                break_on_hyphens=False,
+            )
+        )
 
 
 def print_table(header: list[str], rows: Iterable[list[str]]) -> None:

@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
+from ulfd.calibration.verdict import MOST_BAD_CHANNELS
 from ulfd.daemon.config import SequenceSettings
 from ulfd.daemon.journal import JournalWriter
 from ulfd.daemon.scan_record import JOURNAL, RAW, Entry, ScanRecord, read_entries
@@ -17,7 +18,6 @@ from ulfd_drivers.link import DeviceError
 from ulfd_drivers.protocol import MAX_PAYLOAD_BYTES, SAMPLE_TYPES, Configure, ReadoutInfo
 
 _MOST_SAMPLES = 2**16
-_MOST_UNSTABLE = 0.05
 
 
 class Receiver:
@@ -95,14 +95,14 @@ class Ingest:
         """Journal the shot, or say what spoiled it."""
         line, interference, clipped = self.receiver(samples)
         names = self.receiver.readout.channels
-        flagged = {names[i]: "saturated" for i in np.flatnonzero(clipped & self._watched)}
         usual = np.inf if wanted.kind == "noise" or self._usual is None else self._usual
-        jumped = np.flatnonzero(disturbed(interference, usual, line) & self._watched & ~clipped)
-        if len(jumped):
-            if not is_last_try or len(jumped) + len(self.flagged) > max(1, _MOST_UNSTABLE * self.receiver.used.sum()):
-                return f"had a flux jump or interference in {name_some((names[i] for i in jumped), 3)}"
-            # A channel that never settles costs that channel, not the scan.
-            flagged |= {names[i]: "unstable" for i in jumped}
+        troubled = np.flatnonzero((clipped | disturbed(interference, usual, line)) & self._watched)
+        affordable = len(troubled) + len(self.flagged) <= MOST_BAD_CHANNELS * self.receiver.used.sum()
+        if len(troubled) and not (is_last_try and affordable):
+            trouble = "was clipped" if clipped[troubled].any() else "had a flux jump or interference"
+            return f"{trouble} in {name_some((names[i] for i in troubled), 3)}"
+        # A channel that never settles costs that channel, not the scan.
+        flagged = {names[i]: "saturated" if clipped[i] else "unstable" for i in troubled}
         entry = Entry(Shot(wanted.kind, wanted.step, line, time.time()), wanted.index, interference, flagged)
         fields, payload = entry.encode()
         if self._raw:

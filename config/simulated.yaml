@@ -1,0 +1,10 @@
+# A daemon for the bundled simulator, whose defaults it shares:
+#   ulfd-sim serve
+#   ulfd serve --config config/simulated.yaml
+version: 1
+
+# Relative paths start at this file's folder.
+store: ../ulfd-store
+
+array:
+  source: neuromag306

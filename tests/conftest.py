@@ -1,0 +1,82 @@
+import os
+import subprocess
+import sys
+from contextlib import ExitStack
+from pathlib import Path
+
+import hypothesis
+import numpy as np
+import pytest
+
+from rig import Rig
+from ulfd.calibration.calibrate import calibrate
+from ulfd.calibration.options import Options
+from ulfd.imaging.shots import Shot
+from ulfd_sim.scene import Scene
+from ulfd_sim.settings import SimulatedArray
+
+ROOT = Path(__file__).resolve().parent.parent
+MAGNETOMETERS = SimulatedArray().load(ROOT)
+SIX_MM = {"matrix": (32, 32, 32), "voxel_size": (0.006, 0.006, 0.006)}
+QUICK = {"matrix": (32, 16, 16), "voxel_size": (0.006, 0.012, 0.012)}
+
+hypothesis.settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=200)
+hypothesis.settings.load_profile("seeded")
+
+
+def fit(scene, scan, **options):
+    return calibrate(scan, scene.array, Options(**{"b0": tuple(scene.b0), **options}))
+
+
+def worst_mm(scene, calibration):
+    assert calibration.accepted, calibration.reasons
+    q, r = scene.probes
+    return np.linalg.norm(calibration.to_array(q) - r, axis=1).max() * 1e3
+
+
+def shots_of(scan):
+    noise = [] if scan.noise is None else np.split(scan.noise, scan.noise.shape[1] // scan.matrix[0], axis=1)
+    lines = [Shot("line", tuple(step), line) for step, line in zip(scan.steps, scan.lines, strict=True)]
+    return [Shot("noise", (0, 0), shot) for shot in noise] + lines
+
+
+def write_scan(path, scan):
+    from ulfd.formats.mrd_write import write_shots
+
+    write_shots(path, shots_of(scan), scan.channels, scan.matrix, scan.voxel_size, 2129.0, 1.175e-3)
+    return path
+
+
+def command(*arguments, module="ulfd", status=0, env=None, **options):
+    """Run a command as a user would, and check its exit status."""
+    arguments = [sys.executable, "-m", module, *map(str, arguments)]
+    done = subprocess.run(
+        arguments, capture_output=True, text=True, timeout=240, env=os.environ | (env or {}), **options
+    )
+    assert "Traceback" not in done.stderr, done.stderr
+    assert done.returncode == status, done.stdout + done.stderr
+    return done
+
+
+@pytest.fixture(scope="session")
+def shared():
+    folder = ROOT.parent / "shared" / "data"
+    if not folder.exists():
+        pytest.skip(f"the reference data are not at {folder}")
+    return folder
+
+
+@pytest.fixture(scope="session")
+def quick():
+    return Scene(MAGNETOMETERS, **QUICK)
+
+
+@pytest.fixture(scope="session")
+def quick_calibration(quick):
+    return fit(quick, quick.scan(15))
+
+
+@pytest.fixture
+def start_rig(tmp_path):
+    with ExitStack() as stack:
+        yield lambda simulator=None, **config: stack.enter_context(Rig(tmp_path, simulator, **config))

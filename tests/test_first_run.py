@@ -1,0 +1,47 @@
+import json
+import re
+import shlex
+
+import nibabel
+import psutil
+
+import ulfd
+from conftest import ROOT, command
+from rig import error_mm
+
+
+def test_the_demo_runs_on_the_reference_scene_and_leaves_no_process(tmp_path):
+    shown = command("demo", "--out", tmp_path).stdout
+    assert float(re.search(r"([\d.]+) mm at most", shown)[1]) < 1
+    assert "saved" in shown and "holds" in shown
+    assert ulfd.load_calibration(tmp_path).shots < 300
+    assert nibabel.load(tmp_path / "head.nii.gz").shape == (48, 48, 48)
+    assert (tmp_path / "head.png").read_bytes().startswith(b"\x89PNG")
+    assert not [p for p in psutil.process_iter(["cmdline"]) if str(tmp_path) in " ".join(p.info["cmdline"] or [])]
+
+
+def test_the_quick_starts_file_commands_run(tmp_path):
+    block = re.search(r"## Work on files.*?```sh\n(.*?)```", (ROOT / "docs/quick-start.md").read_text(), re.DOTALL)[1]
+    for program, *arguments in map(shlex.split, block.splitlines()):
+        command(*arguments, module=program.replace("-", "_"), cwd=tmp_path)
+    assert error_mm(ulfd.load_calibration(tmp_path / "cal"), json.loads((tmp_path / "sphere.json").read_text())) < 0.3
+    assert all((tmp_path / name).exists() for name in ("head.nii.gz", "cal/report.html", "helmet.png"))
+
+
+def test_the_manual_lists_every_setting_and_public_name():
+    from ulfd.daemon.config import Config
+    from ulfd_sim.settings import SimulatorSettings
+
+    def keys(model):
+        for name, field in model.model_fields.items():
+            yield from keys(field.annotation) if hasattr(field.annotation, "model_fields") else [name]
+
+    methods = [name for name in vars(ulfd.Client) if not name.startswith("_")]
+    simulator_keys = set(keys(SimulatorSettings)) - set(keys(Config))
+    for page, names in [
+        ("configuration", keys(Config)),
+        ("simulator", simulator_keys),
+        ("api", ulfd.__all__ + methods),
+    ]:
+        text = (ROOT / "docs" / f"{page}.md").read_text()
+        assert [name for name in names if not re.search(rf"[`.]{name}\b", text)] == []

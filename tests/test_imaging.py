@@ -1,0 +1,121 @@
+import json
+
+import numpy as np
+import pytest
+from scipy.spatial.transform import Rotation
+
+from conftest import MAGNETOMETERS
+from ulfd.calibration.mapping import Mapping
+from ulfd.daemon.config import SequenceSettings
+from ulfd.daemon.ingest import Receiver
+from ulfd.formats.mrd_read import read_scan
+from ulfd.imaging.demodulation import Demodulator, Timing, disturbed
+from ulfd.imaging.drift import frequency_offset
+from ulfd.imaging.fourier import to_image
+from ulfd.imaging.noise import Whitener, estimate_covariance
+from ulfd.imaging.shots import Shot, assemble, correct_drift
+from ulfd.sensors.profiles import fields, precession_frame, profiles
+from ulfd_drivers.protocol import Fire, ReadoutInfo
+from ulfd_sim.electronics import ContinuousSignal, Electronics, readout_description
+from ulfd_sim.phantoms import sphere
+from ulfd_sim.scene import complex_noise
+from ulfd_sim.settings import SimulatorSettings
+from ulfd_sim.signal import signal_integral
+
+TIMING = Timing(larmor=2129.0, dwell=1.175e-3, read=48, sample_rate=10_000.0)
+TIMES = TIMING.first_sample_time + np.arange(TIMING.sample_count) / TIMING.sample_rate
+
+
+@pytest.fixture(scope="module")
+def demodulate():
+    return Demodulator(TIMING, mains=50)
+
+
+def test_a_real_precessing_dipole_lands_in_its_voxel_with_conj_beta(demodulate):
+    b0, position, voxel = np.array([0.6, 0, 0.8]), np.array([[0.02, -0.01, 0.03]]), 31
+    frame = precession_frame(b0)
+    frequency = TIMING.larmor + (voxel - 24) / (48 * TIMING.dwell)
+    # dM/dt = γ M × B: a proton turns clockwise, seen from the tip of B0.
+    moment = Rotation.from_rotvec(np.outer(-2 * np.pi * frequency * TIMES, b0)).apply(frame[0])
+    assert np.gradient(moment, axis=0)[5] @ np.cross(moment[5], b0) > 0
+    field = fields(MAGNETOMETERS, position)[:, :, 0].T
+    image = to_image(demodulate(field @ moment.T)[0], 1) / np.sqrt(48)
+
+    assert np.all(np.abs(image).argmax(axis=1) == voxel)
+    tolerance = 1e-4 * np.abs(image).max()
+    np.testing.assert_allclose(image[:, voxel].real, field @ frame[0], atol=tolerance)
+    np.testing.assert_allclose(image[:, voxel].imag, -field @ np.cross(b0, frame[0]), atol=tolerance)
+    np.testing.assert_allclose(image[:, voxel], profiles(MAGNETOMETERS, position, frame)[:, 0], atol=tolerance)
+
+
+@pytest.mark.parametrize("readout", [{"sample_rate": 9001}, {"samples": "int32"}, {"samples": "demodulated"}])
+def test_demodulated_lines_match_the_true_kspace(quick, readout):
+    settings = SimulatorSettings().changed({"snr": None, "readout": readout})
+    info = ReadoutInfo(boot="", **readout_description(settings, quick.array))
+    receiver = Receiver(info, SequenceSettings(matrix=quick.matrix, voxel_size=quick.voxel_size), 50, quick.array)
+    electronics = Electronics(ContinuousSignal(quick, on_grid=False), settings, receiver.configure_message(0))
+    for step in [(8, 8), (5, 11), (0, 15)]:
+        line, _, clipped = receiver(
+            electronics.record(Fire(shot=0, kind="line", step=step), 0, np.random.default_rng(0))
+        )
+        truth = quick.kspace[:, :, step[0], step[1]]
+        assert np.abs(line - truth).max() < 1e-3 * np.abs(truth).max()
+        assert not clipped.any()
+
+
+def test_offsets_decays_and_mains_stay_out_of_the_line(demodulate):
+    elapsed = TIMES - TIMES[0]
+    nuisances = np.array(
+        [1 + 0 * TIMES, np.exp(-elapsed / 0.004), np.exp(-elapsed / 0.3), np.cos(2 * np.pi * 350 * TIMES + 1)]
+    )
+    assert np.abs(demodulate(nuisances)[0]).max() < 1e-4
+
+
+def test_a_flux_jump_is_told_from_noise(demodulate):
+    samples = np.random.default_rng(0).normal(size=(200, len(TIMES)))
+    usual = np.median(demodulate(samples)[1])
+    samples[7, 300:] += 40
+    line, interference = demodulate(samples)
+    assert list(np.flatnonzero(disturbed(interference, usual, line))) == [7]
+
+
+def test_drift_is_measured_and_undone():
+    random, times = np.random.default_rng(0), 0.02 + TIMING.line_times
+    pattern = 30 * complex_noise(random, (20, 1))
+
+    def shot(kind, time):
+        wave = pattern * np.exp(-2j * np.pi * (2 + time) * times)
+        return Shot(kind, (0, 0), wave + (kind == "navigator") * complex_noise(random, (20, 48)), time)
+
+    shots, largest = correct_drift([shot("navigator", 0), shot("line", 1), shot("navigator", 3)], TIMING.dwell, 0.02)
+    assert largest == pytest.approx(5, abs=0.05)
+    assert np.abs(shots[1].line / pattern - 1).max() < 0.02
+    assert frequency_offset(complex_noise(random, (20, 48)), TIMING.dwell) is None
+
+
+def test_repeated_lines_are_averaged():
+    shots = [
+        Shot("line", step, np.full((1, 4), value, np.complex64))
+        for step, value in [((1, 1), 1), ((0, 1), 5), ((1, 1), 3)]
+    ]
+    scan = assemble(shots, ["A"], (4, 2, 2), (1, 1, 1), {})
+    assert (scan.kspace() * scan.unit)[0, 0].tolist() == [[0, 5], [0, 2]]
+    assert sorted(scan.averages) == [1, 2]
+
+
+@pytest.mark.parametrize("count", [80, 2000])
+def test_whitening_is_fair_on_fresh_noise(count):
+    random = np.random.default_rng(0)
+    mixing = np.eye(60) + 5 * random.normal(size=(60, 3)) @ random.normal(size=(3, 60))
+    whiten = Whitener.of(estimate_covariance(mixing @ complex_noise(random, (60, count))))
+    assert np.mean(np.abs(whiten(mixing @ complex_noise(random, (60, 4000)))) ** 2) == pytest.approx(1, abs=0.3)
+
+
+def test_the_simulator_agrees_with_the_independent_reference_scan(shared):
+    scan = read_scan(shared / "scans/vectorview-sphere.mrd")
+    truth = json.loads((shared / "scans/vectorview-sphere.json").read_text())
+    mapping = Mapping.affine(np.array(truth["A_m"]), np.array(truth["b_m"]))
+    ball = sphere(np.array(truth["sphere_centre_m"]), truth["sphere_radius_m"])
+    ours = signal_integral(MAGNETOMETERS, truth["b0_direction"], ball, lambda r: 1, mapping, scan.matrix, (12, 12, 12))
+    ours, theirs = ours.astype(complex), scan.kspace((12, 12, 12))
+    assert np.linalg.norm(theirs - ours * np.vdot(ours, theirs) / np.vdot(ours, ours)) < 1e-3 * np.linalg.norm(theirs)
