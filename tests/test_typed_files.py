@@ -30,6 +30,7 @@ def loaded(tmp_path, content, name="helmet.csv"):
         TABLE.encode("utf-16-le"),
         TABLE.replace(",", ";").replace(".", ",").replace("\n", "\r\n"),
         "Our helmet, by name,,\n,,,\n\n" + TABLE.replace("\nÖ", "\n,,,,\n# spare\nÖ"),
+        TABLE.replace(" (mm)", "").replace("\nA 1", "\n,mm,mm,mm,,,,,,[mm],\nA 1"),
         TABLE.upper().replace("(MM)", "[mm]"),
         TABLE.replace(" (mm)", "_mm").replace(",", " , "),
         TABLE.replace("x (mm)", "x (cm)").replace("10.5", "1.05").replace("-100", "−10"),

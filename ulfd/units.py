@@ -13,7 +13,7 @@ _MICRO = ("u", "µ", "μ")
 UNITS: dict[str, dict[str, float]] = {
     "length": {"m": 1, "cm": 1e-2, "mm": 1e-3} | {f"{u}m": 1e-6 for u in _MICRO},
     "time": {"s": 1, "ms": 1e-3, "min": 60, "h": 3600, "d": 86400} | {f"{u}s": 1e-6 for u in _MICRO},
-    "field": {"T": 1, "mT": 1e-3, "nT": 1e-9} | {f"{u}T": 1e-6 for u in _MICRO},
+    "magnetic field": {"T": 1, "mT": 1e-3, "nT": 1e-9} | {f"{u}T": 1e-6 for u in _MICRO},
     "frequency": {"Hz": 1, "kHz": 1e3, "S/s": 1, "kS/s": 1e3},
 }
 _QUANTITY = re.compile(r"([-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)\s*(\S*)")
@@ -32,7 +32,7 @@ def parse_quantity(value: object, dimension: str) -> float:
 
 Length = Annotated[float, BeforeValidator(partial(parse_quantity, dimension="length"))]
 Duration = Annotated[float, BeforeValidator(partial(parse_quantity, dimension="time"))]
-FieldStrength = Annotated[float, BeforeValidator(partial(parse_quantity, dimension="field"))]
+FieldStrength = Annotated[float, BeforeValidator(partial(parse_quantity, dimension="magnetic field"))]
 Frequency = Annotated[float, BeforeValidator(partial(parse_quantity, dimension="frequency"))]
 
 

@@ -126,6 +126,9 @@ class Estimator:
         gain_limit, shape_limit = (0.5, 0.5) if detail is COARSE else (0.3, 0.15)
         while True:
             fit = self._converged(problem, geometry, detail)
+            # With B0 plainly wrong every channel looks sick, and naming them would mislead.
+            if self.hints and (residual := verdict.Residual.of(fit)).misfit > _HOPELESS_MISFIT:
+                raise NoSolution(*residual.reasons())
             comparison = ChannelComparison(fit)
             faults = comparison.faults(gain_limit, shape_limit)
             if not faults:

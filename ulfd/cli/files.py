@@ -97,10 +97,12 @@ def calibrate(
     )
     if out.exists() and not out.is_dir():
         raise InputError(f"--out {out} is a file. Give a folder.")
-    previous = load_calibration(out) if (out / FILE_NAME).exists() else None
+    previous, occupied = None, (out / FILE_NAME).exists()
+    with suppress(InputError):
+        previous = load_calibration(out)
     helmet = array_from_options(array, exclude, coil_type)
     calibration = stamped(fit(read_scan(scan, helmet), helmet, options, scan.name), scan.name, previous)
-    if previous:
+    if occupied:
         number = next(n for n in range(1, 10**6) if not (out / f"calibration.{n}.json").exists())
         shutil.copy2(out / FILE_NAME, out / f"calibration.{number}.json")
         # A report of the old calibration would vouch for the new one.
@@ -110,7 +112,7 @@ def calibrate(
         print_json(summary(calibration))
     else:
         print_calibration(calibration)
-        print(f"Wrote {path}" + (f"; the earlier one is now calibration.{number}.json" if previous else ""))
+        print(f"Wrote {path}" + (f"; the earlier one is now calibration.{number}.json" if occupied else ""))
     raise typer.Exit(0 if calibration.accepted else REJECTED)
 
 

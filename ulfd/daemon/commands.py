@@ -60,6 +60,10 @@ class Commands:
         except (UlfdError, OSError) as error:
             code = error.code if isinstance(error, RequestRefused) else "failed"
             return pack({"ok": False, "error": {"code": code, "message": str(error)}})
+        # One request must never end a scan that is under way.
+        except Exception as error:
+            log.exception("a request failed unexpectedly")
+            return pack({"ok": False, "error": {"code": "failed", "message": f"unexpected {error!r}; see the log."}})
 
     def _run(self, request: Request) -> list[bytes]:
         body, payload = getattr(self, f"_{request.command}")(request)

@@ -176,6 +176,8 @@ class Engine(threading.Thread):
     def _check_resumable(self, record: ScanRecord) -> None:
         journal = self._store.folder(record) / JOURNAL
         last_shot = journal.stat().st_mtime if journal.exists() else record.created
+        if any(other > record.id for other in self._store.scans):
+            raise ScanFailed("another scan was started after it was interrupted.")
         if record.setup != self._store.setup:
             raise ScanFailed("the array or the sequence changed while it was interrupted.")
         if time.time() - last_shot > self._config.acquisition.resume_within:

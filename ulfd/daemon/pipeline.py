@@ -82,8 +82,9 @@ class Pipeline:
 
     def _calibrate(self, record: ScanRecord) -> None:
         identity, earlier = calibration_id_of(record.id), self._store.in_force
-        is_ours = record.setup == self._store.setup
-        previous = earlier.id if earlier and is_ours else None
+        # A scan that was left over from an earlier run must not displace a newer calibration.
+        is_current = record.setup == self._store.setup and not (earlier and earlier.id > identity)
+        previous = earlier.id if earlier and is_current and earlier.id != identity else None
         self._worker.run("calibrate", record, options=asdict(self._config.calibration.options()), previous=previous)
         try:
             self._worker.run("report", record)
@@ -94,13 +95,13 @@ class Pipeline:
         for fault in entry["channel_faults"]:
             log.warning("%s left out, %s: %s", fault["channel"], fault["reason"], fault["detail"])
         # A crash from here to the end only makes the next start fit the same archive again.
-        if entry["accepted"] and is_ours:
+        if entry["accepted"] and is_current:
             self._store.put_in_force(InForce(id=identity, why="it is the newest accepted calibration"))
             self._board.alarm = None
             self._board.announce_calibration()
             log.info("%s accepted and in force: predicted error %.2f mm", identity, entry["predicted_error_m"] * 1e3)
         elif not entry["accepted"]:
-            if earlier and is_ours:
+            if earlier and is_current:
                 self._store.put_in_force(
                     earlier.model_copy(update={"why": f"it was kept because {identity} was rejected"})
                 )
@@ -121,7 +122,8 @@ class Pipeline:
         if check := description["verification"]:
             message = check["message"]
             self._board.channel_faults = check["channel_faults"]
-            if check["outcome"] == "drifted" and (in_force := self._store.in_force):
+            in_force = self._store.in_force
+            if check["outcome"] == "drifted" and in_force and in_force.id < calibration_id_of(record.id):
                 stale = f"{record.id} shows a drift of {check['drift_m'] * 1e3:.2f} mm"
                 self._store.put_in_force(in_force.model_copy(update={"stale": stale}))
                 self._board.raise_alarm("drift", f"{in_force.id} no longer holds. {message}")

@@ -2,6 +2,7 @@
 
 import csv
 import re
+import unicodedata
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
@@ -15,7 +16,7 @@ from ulfd.units import UNITS
 
 _REQUIRED = ("name", "x", "y", "z", "nx", "ny", "nz")
 _OPTIONAL = ("exx", "exy", "exz", "coiltype", "kind", "outline", "size", "baseline", "bad")
-_ALIASES = {"channel": "name", "channelname": "name", "shape": "outline"} | {
+_ALIASES = {"bads": "bad", "channel": "name", "channelname": "name", "shape": "outline"} | {
     alias + axis: "n" + axis for axis in "xyz" for alias in ("ez", "normal")
 }
 _HEADER_UNIT = re.compile(r"(.+?)(?:\s+in)?[\s_/,(\[]+(mm|cm|m)\s*[)\]]?", re.IGNORECASE)
@@ -42,7 +43,9 @@ class _Row:
         return "" if cell.casefold() in _BLANK else require_readable(cell, f"column {key}")
 
     def number(self, key: str, unit: str | None = None) -> float:
-        match = _NUMBER.fullmatch(self.text(key).replace("−", "-").lstrip("'"))
+        if not self.text(key):
+            raise InputError(f"column {key} has no value. Fill it in, or remove the row.")
+        match = _NUMBER.fullmatch(_plain(self.text(key)).replace("−", "-").lstrip("'"))
         if not match:
             raise InputError(f"column {key} holds {self.text(key)!r}, which is not a number.")
         return float(match[1].replace(",", ".")) * UNITS["length"][match[2] or unit or "m"]
@@ -75,7 +78,10 @@ def read_array_table(path: Path) -> SensorArray:
     columns = _columns(header, path)
     sensors, bad = [], []
     for number, cells in _rows(lines[header_line:], delimiter, path):
-        if not any(cells) or cells[0].startswith("#") or cells == header:
+        if not any(cells) or cells[0].startswith(("#", "```")) or cells == header:
+            continue
+        if not sensors and (with_units := _with_units_row(columns, cells)):
+            columns = with_units
             continue
         try:
             if any(cells[len(header) :]):
@@ -98,7 +104,13 @@ def _rows(lines: list[str], delimiter: str, path: Path) -> Iterator[tuple[int, l
         raise InputError(f"{path} is not a readable table ({error}). Check its quotes.") from None
 
 
+def _plain(text: str) -> str:
+    """Full-width digits and brackets become ordinary ones."""
+    return unicodedata.normalize("NFKC", text)
+
+
 def _key(title: str) -> tuple[str, str | None]:
+    title = _plain(title)
     match = _HEADER_UNIT.fullmatch(title)
     word = plain_word(match[1] if match else title)
     return _ALIASES.get(word, word), match[2].lower() if match else None
@@ -119,6 +131,14 @@ def _find_header(lines: list[str], path: Path) -> tuple[int, str, list[str]]:
             "and either coil_type, or kind, outline and size."
         )
     return -number, delimiter, cells
+
+
+def _with_units_row(columns: dict[str, _Column], cells: list[str]) -> dict[str, _Column] | None:
+    """The columns with their units, if this row under the header holds those."""
+    units = {index: plain_word(cell) for index, cell in enumerate(cells) if plain_word(cell) in ("mm", "cm", "m")}
+    if not all(columns[axis].index in units for axis in "xyz"):
+        return None
+    return {key: _Column(column.index, units.get(column.index, column.unit)) for key, column in columns.items()}
 
 
 def _columns(header: list[str], path: Path) -> dict[str, _Column]:

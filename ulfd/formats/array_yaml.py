@@ -46,11 +46,11 @@ class _ArrayFile(Settings):
 
 def read_array_yaml(path: Path) -> SensorArray:
     document = load_settings(path, _ArrayFile)
-    if document.units not in UNITS["length"]:
+    if document.units.lower() not in UNITS["length"]:
         raise InputError(f"{path}: units is {document.units!r}, but it should be m, cm or mm.")
 
     def length(text: str) -> float:
-        return parse_quantity(text if text[-1:].isalpha() else f"{text} {document.units}", "length")
+        return parse_quantity(text if text[-1:].isalpha() else f"{text} {document.units.lower()}", "length")
 
     def coil(name: str) -> CoilShape | tuple[str, list[Loop]]:
         if name not in document.coils:
