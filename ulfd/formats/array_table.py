@@ -76,7 +76,8 @@ def read_array_table(path: Path) -> SensorArray:
     lines = read_typed_text(path).split("\n")
     header_line, delimiter, header = _find_header(lines, path)
     columns = _columns(header, path)
-    sensors, bad = [], []
+    sensors: list[Sensor] = []
+    bad: list[str] = []
     for number, cells in _rows(lines[header_line:], delimiter, path):
         if not any(cells) or cells[0].startswith(("#", "```")) or cells == header:
             continue
