@@ -115,3 +115,11 @@ def test_lost_shots_are_repeated_and_doubles_ignored():
     assert counts == {"lost": 1, "surplus": 1}
     with pytest.raises(ScanFailed, match="failed 2 times"):
         queue.give_up_waiting()
+
+
+def test_a_shot_that_was_spoiled_to_the_limit_may_still_be_lost():
+    queue = ShotQueue([wanted := Wanted("noise", 0)], retries=1, first_id=0, counts=Counter())
+    queue.spoil(queue.to_fire()[0][0], "was clipped")
+    assert queue.to_fire() and queue.is_last_try(wanted)
+    queue.give_up_waiting()
+    assert queue.to_fire() == [(3, wanted)]

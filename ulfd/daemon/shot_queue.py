@@ -31,7 +31,8 @@ class ShotQueue:
         self._retries, self._next_id, self._counts = retries, first_id, counts
         self._fired: dict[int, Wanted] = {}
         self._in_flight: dict[int, int] = {}
-        self._failures: Counter[Wanted] = Counter()
+        # Losses and spoilings count apart, or a sick channel would use up a shot's patience with the link.
+        self._failures: Counter[tuple[Wanted, str]] = Counter()
 
     @property
     def finished(self) -> bool:
@@ -61,7 +62,7 @@ class ShotQueue:
         return wanted
 
     def is_last_try(self, wanted: Wanted) -> bool:
-        return self._failures[wanted] >= self._retries
+        return self._failures[wanted, "spoiled"] >= self._retries
 
     def accept(self, shot: int) -> None:
         self._in_flight.pop(shot, None)
@@ -82,10 +83,10 @@ class ShotQueue:
         if wanted not in self._missing:
             return
         self._counts[counter] += 1
-        if self.is_last_try(wanted):
+        if self._failures[wanted, counter] >= self._retries:
             raise ScanFailed(
                 f"a {wanted.kind} shot failed {self._retries + 1} times; the last time it {why}. "
                 "Check the readout and its link, or raise acquisition.retries."
             )
-        self._failures[wanted] += 1
+        self._failures[wanted, counter] += 1
         self._waiting.appendleft(wanted)
