@@ -101,6 +101,8 @@ def test_drift_raises_an_alarm_then_history_and_rollback(running, tmp_path):
     next(events)
     simulator.set(geometry={"centre": [0.001, 0.010, -0.009]})
     assert "drifted" in command("scan", "--out", tmp_path / "head.nii.gz", env=endpoint, status=3).stdout
+    assert "drifted" in command("image", "--out", tmp_path / "again.nii", env=endpoint, status=3).stdout
+    assert b"DRIFTED" in nibabel.load(tmp_path / "again.nii").header["descrip"].item()
     assert next(event for event in events if event["topic"] == "alarm")["kind"] == "drift"
     assert next(event for event in events if event["topic"] == "image")["calibration_stale"]
     assert client.calibration().id == before.id

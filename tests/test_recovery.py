@@ -121,7 +121,7 @@ def test_a_full_disk_gives_a_clear_error_and_the_scan_goes_on_later(start_rig, s
 def test_an_unwritable_or_newer_store_is_refused_untouched(tmp_path):
     (tmp_path / "file").write_text("mine")
     (tmp_path / "a.yaml").write_text("store: file/store")
-    assert "cannot write" in command("serve", "--config", tmp_path / "a.yaml", status=1).stderr
+    assert "cannot write" in command("serve", "--config", tmp_path / "a.yaml", status=2).stderr
     (tmp_path / "store.json").write_text(newer := json.dumps({"format": "ulfd-store", "version": 2}))
     (tmp_path / "a.yaml").write_text("store: .")
     assert "Upgrade ulfd" in command("serve", "--config", tmp_path / "a.yaml", status=1).stderr

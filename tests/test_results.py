@@ -12,8 +12,9 @@ from ulfd.calibration.channels import ChannelFault
 from ulfd.calibration.reconstruct import calibrated_image, uncalibrated_image
 from ulfd.formats.atomic import atomic_path
 from ulfd.formats.calibration_file import save_calibration, stamped
-from ulfd.formats.nifti import read_calibrated_nifti, write_nifti
+from ulfd.formats.nifti import Provenance, read_calibrated_nifti, write_nifti
 from ulfd.formats.report import write_report
+from ulfd.imaging.resample import Volume
 from ulfd_sim.scene import Scene
 from ulfd_sim.settings import Phantom, TrueGeometry
 
@@ -29,7 +30,11 @@ def test_a_marker_lands_in_its_place_in_mnes_head_frame(shared, tmp_path, left_h
     geometry = TrueGeometry(left_handed=left_handed, shear=0.02, rotation_deg=(20, -30, 50))
     scene = Scene(MAGNETOMETERS, geometry, Phantom(shape="head"), **SIX_MM)
     scan, recording = scene.scan(), shared / "mne/test-ave.fif.gz"
-    write_nifti(tmp_path / "head.nii.gz", calibrated_image(scan, fit(scene, scan)), "c")
+    write_nifti(
+        tmp_path / "head.nii.gz",
+        calibrated_image(scan, fit(scene, scan)),
+        Provenance("c", False, MAGNETOMETERS.landmarks()),
+    )
     assert "did not move" in command("export-mne", tmp_path / "head.nii.gz", recording, "--out", tmp_path).stdout
 
     mri = nibabel.load(tmp_path / "subject/mri/T1.mgz")
@@ -47,10 +52,21 @@ def test_a_marker_lands_in_its_place_in_mnes_head_frame(shared, tmp_path, left_h
     )
 
 
+def test_export_refuses_a_drifted_image_and_doubts_another_helmet(shared, tmp_path):
+    write_nifti(
+        tmp_path / "a.nii",
+        Volume(np.ones((4, 4, 4), "f4"), np.diag([0.01] * 3 + [1])),
+        Provenance("c", True, MAGNETOMETERS.landmarks()),
+    )
+    export = ["export-mne", tmp_path / "a.nii", shared / "mne/test_ctf_comp_raw.fif", "--out", tmp_path]
+    assert "drifted" in command(*export, status=3).stderr
+    assert "same helmet" in command(*export, "--allow-stale").stderr
+
+
 def test_shear_goes_in_the_sform_only(tmp_path, quick, quick_calibration):
     for orthogonal in (False, True):
         volume = calibrated_image(quick.scan(), quick_calibration, orthogonal=orthogonal)
-        write_nifti(tmp_path / "image.nii", volume, "c")
+        write_nifti(tmp_path / "image.nii", volume, Provenance("c", False, MAGNETOMETERS.landmarks()))
         header = nibabel.load(tmp_path / "image.nii").header
         assert (header["sform_code"], header["qform_code"]) == (1, orthogonal)
         np.testing.assert_allclose(header.get_sform()[:3], volume.affine[:3] * 1e3, atol=1e-4)

@@ -5,7 +5,7 @@ import mne
 import numpy as np
 import pytest
 
-from ulfd.errors import InputError
+from ulfd.errors import InputError, UlfdWarning
 from ulfd.sensors import helmets
 from ulfd.sensors.array import SensorArray, place_sensor
 from ulfd.sensors.coils import COIL_TYPES, CoilShape
@@ -81,5 +81,7 @@ def test_channels_match_by_name():
     assert (list(used), sensors.names) == ([0, 2], ("MEG 0121", "MEG 0111"))
     with pytest.raises(InputError, match=r"scan has 1 channel that neuromag306 lacks: EOG"):
         array.match(["MEG 0111", "EOG"], "scan")
+    with pytest.warns(UlfdWarning, match="no channel MEG111 to exclude"):
+        array.without(["MEG111", "EOG"]).match(["MEG 0111", "EOG"], "scan")
     with pytest.raises(InputError, match="twice"):
         array.match(["MEG 0111", "meg0111"], "scan")

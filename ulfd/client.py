@@ -8,7 +8,7 @@ import secrets
 import time
 from collections.abc import Iterator
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
@@ -41,15 +41,16 @@ class Image:
     verification: Json | None
     scan_id: str
     label: str
+    _landmarks: list[list[float]] = field(repr=False)
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write it as NIfTI."""
-        from ulfd.formats.nifti import write_nifti
+        """Write it as NIfTI. A drifted calibration, or a stale one that this scan did not confirm, is marked."""
+        from ulfd.formats.nifti import Provenance, write_nifti
         from ulfd.imaging.resample import Volume
 
-        write_nifti(
-            Path(path), Volume(self.data, self.affine, "array" if self.calibration_id else "voxel"), self.calibration_id
-        )
+        doubtful = self.calibration_stale and (self.verification or {}).get("outcome") != "holds"
+        provenance = Provenance(self.calibration_id, doubtful, self._landmarks) if self.calibration_id else None
+        write_nifti(Path(path), Volume(self.data, self.affine), provenance)
 
 
 class _Deadline:
@@ -243,5 +244,5 @@ def _image(description: Json, payload: bytes | None) -> Image:
     import numpy as np
 
     data = np.frombuffer(payload or b"", "<f4").reshape(description["shape"]).copy()
-    fields = ("calibration_id", "calibration_stale", "verification", "scan_id", "label")
-    return Image(data, np.array(description["affine"]), *(description[field] for field in fields))
+    fields = ("calibration_id", "calibration_stale", "verification", "scan_id", "label", "landmarks_m")
+    return Image(data, np.array(description["affine"]), *(description[key] for key in fields))

@@ -27,7 +27,7 @@ def parse_quantity(value: object, dimension: str) -> float:
         # Rounding makes `50 uT` and `50e-6` the same float.
         return float(f"{float(match[1]) * units.get(match[2], 1):.15g}")
     shown = ", ".join(unit for unit in units if unit[0] not in _MICRO[1:])
-    raise InputError(f"{value!r} is not a {dimension}. Give a number with a decimal point, in one of: {shown}.")
+    raise InputError(f"{value!r} is not a {dimension}. Give a number such as 1.5, and one of the units {shown}.")
 
 
 Length = Annotated[float, BeforeValidator(partial(parse_quantity, dimension="length"))]

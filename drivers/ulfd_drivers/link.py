@@ -59,7 +59,8 @@ class Link:
         except protocol.VersionError as error:
             raise DeviceError(f"{self}: {error}. Update the older of the two") from None
         except protocol.ProtocolError as error:
-            self.count_damage(error)
+            self.damaged += 1
+            self._last_damage = f" properly ({error})"
             return None
         self._heard = time.monotonic()
         if isinstance(message, ControllerInfo | ReadoutInfo):
@@ -77,10 +78,6 @@ class Link:
         else:
             return message, payload
         return None
-
-    def count_damage(self, error: protocol.ProtocolError) -> None:
-        self.damaged += 1
-        self._last_damage = f" properly ({error})"
 
     def keep_alive(self) -> None:
         now = time.monotonic()

@@ -159,5 +159,7 @@ def samples_of(payload: Buffer, readout: ReadoutInfo, count: int) -> np.ndarray:
     sample_type = np.dtype(SAMPLE_TYPES[readout.sample_type])
     expected = len(readout.channels) * count * sample_type.itemsize
     if len(payload) != expected:
-        raise ProtocolError(f"a shot has {len(payload)} bytes instead of {expected}")
+        raise ProtocolError(
+            f"{len(payload)} bytes instead of {expected}, for {count} {readout.sample_type} samples a channel"
+        )
     return np.frombuffer(payload, sample_type).reshape(-1, count)

@@ -21,7 +21,14 @@ class Record:
 
     shot: int
     samples: np.ndarray
-    spoiled: bool
+
+
+@dataclass(frozen=True)
+class Spoiled:
+    """A shot that must be repeated. `why` completes the sentence "it …"."""
+
+    shot: int
+    why: str
 
 
 class Scanner:
@@ -69,20 +76,20 @@ class Scanner:
             self._controller.send(protocol.Stop())
             self._controller.socket.linger = 200
 
-    def poll(self, timeout: float = _POLL) -> Iterator[Record | Fired]:
+    def poll(self, timeout: float = _POLL) -> Iterator[Record | Spoiled]:
         self._interrupt()
         waiting = dict(self._poller.poll(int(timeout * 1000)))
         # The controller is drained first: its word that a shot was spoiled must precede the shot's data.
         while self._controller.socket.poll(0):
             received = self._controller.receive()
-            if received and isinstance(received[0], Fired):
-                yield received[0]
+            if received and isinstance(received[0], Fired) and received[0].spoiled:
+                yield Spoiled(received[0].shot, "was reported spoiled by the controller")
         if self._readout.socket in waiting and (record := self._record()):
             yield record
         for link in self._links:
             link.keep_alive()
 
-    def _record(self) -> Record | None:
+    def _record(self) -> Record | Spoiled | None:
         received = self._readout.receive()
         if not (received and isinstance(received[0], Data) and self._samples):
             return None
@@ -90,11 +97,12 @@ class Scanner:
         self.number_jumps += self._next_number not in (None, data.number)
         self._next_number = data.number + 1
         assert isinstance(self._readout.info, ReadoutInfo)
+        if data.spoiled:
+            return Spoiled(data.shot, "was reported spoiled by the readout")
         try:
-            return Record(data.shot, protocol.samples_of(payload, self._readout.info, self._samples), data.spoiled)
+            return Record(data.shot, protocol.samples_of(payload, self._readout.info, self._samples))
         except protocol.ProtocolError as error:
-            self._readout.count_damage(error)
-            return None
+            return Spoiled(data.shot, f"had the wrong size ({error})")
 
     def close(self) -> None:
         for link in self._links:

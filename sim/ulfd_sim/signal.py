@@ -44,7 +44,7 @@ def signal_integral(
     weights = np.concatenate([rule[1] for rule in rules]) * magnetisation(nodes)
 
     angles = 2 * np.pi * (mapping.to_voxel(nodes) - np.array(matrix) // 2) / period
-    plan = finufft.Plan(1, shape, eps=2e-5, isign=-1, dtype="complex64", nthreads=thread_count())
+    plan = finufft.Plan(1, shape, eps=2e-5, isign=-1, dtype="complex64", nthreads=thread_count(), showwarn=0)
     plan.setpts(*np.ascontiguousarray(angles.T, np.float32))
     frame, weights = precession_frame(b0), weights.astype(np.complex64)
     kspace = np.empty((len(array), *shape), np.complex64)

@@ -64,7 +64,7 @@ def calibrated_image(
     image = np.nan_to_num(image / volumes.reshape(scan.matrix) / np.sqrt(image.size) * scan.unit).astype(np.float32)
     if orthogonal or mapping.model != "affine":
         return resample_orthogonal(image, mapping.to_array, mapping.to_voxel, mapping.voxel_size(scan.centre).min())
-    return Volume(image, np.vstack([np.roll(mapping.coefficients, -1, axis=1), [0, 0, 0, 1]]), "array")
+    return Volume(image, np.vstack([np.roll(mapping.coefficients, -1, axis=1), [0, 0, 0, 1]]))
 
 
 def uncalibrated_image(scan: Scan, window: Window = "hann") -> Volume:
@@ -73,4 +73,4 @@ def uncalibrated_image(scan: Scan, window: Window = "hann") -> Volume:
     affine = np.diag([*sides, 1.0])
     affine[:3, 3] = -sides * scan.centre
     finite = replace(scan, lines=np.nan_to_num(scan.lines, posinf=0, neginf=0))
-    return Volume((sum_of_squares(finite, window) * scan.unit).astype(np.float32), affine, "voxel")
+    return Volume((sum_of_squares(finite, window) * scan.unit).astype(np.float32), affine)

@@ -24,7 +24,7 @@ MODEL_ERROR = 0.05e-3
 # Cubic terms have so much leverage at the rim that the model's own error can move them this far.
 _NOTICEABLE = {"b0": MODEL_ERROR, "quadratic": DISTORTION_THAT_MATTERS, "cubic": 0.3e-3}
 
-NO_SIGNAL = "The scan holds no signal above the noise. Put the phantom in the helmet and check the polarising coil."
+NO_SIGNAL = "The scan holds no signal above the noise. Check that the helmet is not empty, and the polarising coil."
 
 
 def has_signal(scan: Scan, whitener: Whitener) -> bool:

@@ -42,6 +42,7 @@ def show(
     if out and out.suffix.lower() != ".png":
         raise InputError(f"{out} is not a PNG file name. End it in .png.")
     helmet = array_from_options(array, exclude, coil_type)
+    helmet.warn_of_idle_exclusions()
     if out:
         from ulfd.formats import figures
 

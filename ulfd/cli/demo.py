@@ -26,7 +26,7 @@ _SPHERE_SNR, _HEAD_SNR = 1, 3
 
 
 def demo(out: Annotated[Path, typer.Option(metavar="DIR", help="Where the results go.")] = Path("ulfd-demo")) -> None:
-    """Calibrate and scan on a simulated scanner, with real processes and sockets."""
+    """Calibrate and scan on a simulated scanner."""
     # Turning the signal into an exit lets the child processes be stopped.
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(1))
     run = out / next(f"run-{n}" for n in range(1, 10**6) if not (out / f"run-{n}").exists())
@@ -107,7 +107,7 @@ def _save(out: Path, run: Path, calibration: "Calibration", image: Image, truth:
     image.save(out / "head.nii.gz")
     marker = np.array(truth["marker_m"])
     title = "A simulated head in the helmet's frame. The ring is the marker's true place; coils are orange."
-    field = figures.volume_sampler(Volume(image.data, image.affine, "array"))
+    field = figures.volume_sampler(Volume(image.data, image.affine))
     figure = figures.three_slices(field, marker, calibration.array, top=0.5 * float(image.data.max()), title=title)
     for axes, plane in zip(figure.axes, ([0, 1], [0, 2], [1, 2]), strict=True):
         axes.plot(*marker[plane] * 1e3, "o", markersize=17, fillstyle="none", color="#22b8cf")

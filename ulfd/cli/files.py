@@ -31,7 +31,7 @@ def _length(option: str, text: str, low: float, high: float) -> float:
     if not low <= metres <= high:
         raise InputError(
             f"{option} {text} is {metres:g} m; it must be {low * 1e3:g} to {high * 1e3:g} mm. "
-            "Write the unit, as in 85mm."
+            f"Write the unit, as in {text.rstrip('m')}mm."
         )
     return metres
 
@@ -83,7 +83,10 @@ def calibrate(
     coil_type: CoilTypes = None,
     as_json: AsJson = False,
 ) -> None:
-    """Find where a scan's voxels lie in the array frame. Exits 3 if the result is rejected."""
+    """Find where a scan's voxels lie in the array frame.
+
+    Exits 3 if the result is rejected.
+    """
     # Collecting among numba's and SciPy's many objects would take a tenth of this short run.
     gc.disable()
     atexit.register(gc.freeze)
@@ -130,7 +133,7 @@ def reconstruct(
     """Make a NIfTI image of a scan."""
     from ulfd.calibration.reconstruct import calibrated_image, uncalibrated_image
     from ulfd.formats.mrd_read import read_scan
-    from ulfd.formats.nifti import check_nifti_name, write_nifti
+    from ulfd.formats.nifti import Provenance, check_nifti_name, write_nifti
 
     check_nifti_name(out)
     if (orthogonal or exclude) and calibration is None:
@@ -142,14 +145,18 @@ def reconstruct(
         volume = calibrated_image(data, stored, window, orthogonal, leave_out, scan.name)
     else:
         volume = uncalibrated_image(data, window)
-    write_nifti(out, volume, stored.id if stored else None)
+    write_nifti(out, volume, Provenance(stored.id, False, stored.array.landmarks()) if stored else None)
     if as_json:
         print_json({"image": str(out), "shape": volume.data.shape, "calibration_id": stored.id if stored else None})
         return
     place = f"in the array frame of calibration {stored.id}" if stored else "UNCALIBRATED (no position; nominal voxels)"
     print(printable(f"Wrote {out}: {'×'.join(map(str, volume.data.shape))} voxels, {place}."))
     if not data.is_complete:
-        print(f"The scan has {len(data.steps)} of {data.matrix[1] * data.matrix[2]} lines, so the image is blurred.")
+        detail = "×".join(str(n) for n in map(min, data.matrix, 2 * data.reach + 1)) + " voxels"
+        print(
+            f"The scan has {len(data.steps)} of {data.matrix[1] * data.matrix[2]} lines, "
+            f"so the image resolves only {detail}."
+        )
 
 
 def verify(
@@ -160,7 +167,10 @@ def verify(
     ] = f"{DEFAULT_DRIFT_TOLERANCE * 1e3:g}mm",
     as_json: AsJson = False,
 ) -> None:
-    """Check a calibration against any scan, such as a head. Exits 3 if it has drifted."""
+    """Check a calibration against any scan, such as a head.
+
+    Exits 3 if it has drifted.
+    """
     from ulfd.calibration.verify import verify as check
     from ulfd.formats.mrd_read import read_scan
 
@@ -202,13 +212,22 @@ def export_mne(
     out: Annotated[Path, typer.Option(metavar="DIR", help="MNE's subjects_dir.")],
     subject: Annotated[str, typer.Option(help="The subject's folder in it.")] = "subject",
     overwrite: Annotated[bool, typer.Option("--overwrite", help="Replace existing files.")] = False,
+    allow_stale: Annotated[bool, typer.Option("--allow-stale", help="Export a doubtful image too.")] = False,
     as_json: AsJson = False,
 ) -> None:
-    """Write the MRI volume and -trans.fif that MNE-Python needs, with no co-registration."""
+    """Write the MRI and -trans.fif that MNE-Python needs."""
     from ulfd.formats.mne_export import export_for_mne
     from ulfd.formats.nifti import read_calibrated_nifti
 
-    mri, trans = export_for_mne(read_calibrated_nifti(image), recording, out, subject, overwrite)
+    volume, provenance = read_calibrated_nifti(image)
+    if provenance.doubtful and not allow_stale:
+        typer.echo(
+            f"error: {image} was placed by a calibration that had drifted or was stale. Calibrate again and run "
+            "`ulfd reconstruct` on its scan, or pass --allow-stale.",
+            err=True,
+        )
+        raise typer.Exit(REJECTED)
+    mri, trans = export_for_mne(volume, provenance.landmarks, recording, out, subject, overwrite)
     if as_json:
         print_json({"mri": str(mri), "trans": str(trans)})
     else:

@@ -30,6 +30,7 @@ for command in (
     remote.status,
     remote.watch,
     remote.scan,
+    remote.image,
     remote.abort,
     remote.history,
     remote.rollback,

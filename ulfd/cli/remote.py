@@ -29,7 +29,7 @@ _TIMEOUT = 3.0
 
 
 def status(endpoint: Endpoint = None, keys: Keys = None, as_json: AsJson = False) -> None:
-    """Show what the daemon is doing, and which calibration is in force."""
+    """Show the daemon's state and the calibration in force."""
     with Client(endpoint, keys=keys, timeout=_TIMEOUT) as client:
         current = client.status()
     if as_json:
@@ -39,7 +39,10 @@ def status(endpoint: Endpoint = None, keys: Keys = None, as_json: AsJson = False
 
 
 def watch(endpoint: Endpoint = None, keys: Keys = None, as_json: AsJson = False) -> None:
-    """Follow the daemon live, until Ctrl-C. With --json, print each published event on a line."""
+    """Follow the daemon live, until Ctrl-C.
+
+    With --json, or into a pipe, print each published event on a line.
+    """
     from rich.live import Live
     from rich.panel import Panel
     from rich.table import Table
@@ -89,7 +92,9 @@ def follow(client: Client, scan_id: str, check: Callable[[], None] = lambda: Non
 
 
 def scan(
-    calibration: Annotated[bool, typer.Option("--calibration", help="Calibrate again, on the phantom.")] = False,
+    calibration: Annotated[
+        bool, typer.Option("--calibration", help="Calibrate on the phantom or head in the helmet.")
+    ] = False,
     label: Annotated[str, typer.Option(help="Free text that is stored with the scan.")] = "",
     out: Annotated[Path | None, typer.Option(metavar="IMAGE.nii.gz", help="Also save the image.")] = None,
     wait: Annotated[bool, typer.Option(help="Wait for the result.")] = True,
@@ -97,17 +102,22 @@ def scan(
     keys: Keys = None,
     as_json: AsJson = False,
 ) -> None:
-    """Scan a subject, or calibrate again. Exits 3 on a rejected or drifted calibration."""
+    """Scan a subject, or calibrate again.
+
+    Exits 3 on a rejected or drifted calibration.
+    """
     if out:
+        from ulfd.formats.atomic import check_writable
         from ulfd.formats.nifti import check_nifti_name
 
         check_nifti_name(out)
+        check_writable(out)
         if calibration or not wait:
             raise InputError("--out saves a subject's image, so it goes with neither --calibration nor --no-wait.")
     with Client(endpoint, keys=keys, timeout=_TIMEOUT) as client:
+        scan_id = client.start_calibration(label) if calibration else client.start_scan(label)
         if not calibration and not client.status()["calibration"]:
             typer.echo("warning: no calibration is in force, so the image will be uncalibrated.", err=True)
-        scan_id = client.start_calibration(label) if calibration else client.start_scan(label)
         if not as_json:
             print(f"Started {scan_id}." + wait * " Ctrl-C stops waiting; `ulfd abort` stops the scan.", flush=True)
         if not wait:
@@ -143,8 +153,21 @@ def _show_image(client: Client, ended: Json, out: Path | None, as_json: bool) ->
         placed = f" with {image.calibration_id}: {outcome}{', STALE' * image.calibration_stale}" * bool(
             image.calibration_id
         )
-        print(printable(f"Image published{placed}. {ended['message']}") + (f"\nWrote {out}" if out else ""))
+        print(printable(f"Image of {image.scan_id}{placed}. {ended['message']}") + (f"\nWrote {out}" if out else ""))
     return outcome != "drifted"
+
+
+def image(
+    out: Annotated[Path, typer.Option(metavar="IMAGE.nii.gz", help="The NIfTI file to write.")],
+    scan_id: Annotated[str | None, typer.Argument(metavar="[SCAN]", help="The default is the last image.")] = None,
+    endpoint: Endpoint = None,
+    keys: Keys = None,
+    as_json: AsJson = False,
+) -> None:
+    """Save the image of an earlier scan."""
+    with Client(endpoint, keys=keys, timeout=_TIMEOUT) as client:
+        good = _show_image(client, client.wait(client.image(scan_id).scan_id, _TIMEOUT), out, as_json)
+    raise typer.Exit(0 if good else REJECTED)
 
 
 def abort(endpoint: Endpoint = None, keys: Keys = None, as_json: AsJson = False) -> None:
@@ -159,7 +182,7 @@ def abort(endpoint: Endpoint = None, keys: Keys = None, as_json: AsJson = False)
 
 
 def history(endpoint: Endpoint = None, keys: Keys = None, as_json: AsJson = False) -> None:
-    """List the calibrations, with the drift between them, and the scans."""
+    """List the calibrations, their drift, and the scans."""
     with Client(endpoint, keys=keys, timeout=_TIMEOUT) as client:
         stored = client.history()
     if as_json:
@@ -175,7 +198,7 @@ def history(endpoint: Endpoint = None, keys: Keys = None, as_json: AsJson = Fals
             s["id"],
             f"{datetime.fromtimestamp(s['created'], UTC):%Y-%m-%d %H:%M}",
             s["kind"],
-            s["state"],
+            s["state"] + (f", {s['outcome']}" if s["outcome"] else ""),
             s["calibration_id"] or "-",
             s["label"],
         ]

@@ -14,9 +14,11 @@ def serve(
 ) -> None:
     """Run the daemon until Ctrl-C or SIGTERM."""
     from ulfd.daemon.config import load_config
+    from ulfd.formats.atomic import check_writable
 
     settings, array = load_config(config)
     if check:
+        check_writable(settings.store / "store.json")
         print(f"The configuration is valid. The array has {len(array)} channels.")
         print(settings.model_dump_json(indent=1))
         return

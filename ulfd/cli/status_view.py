@@ -24,7 +24,10 @@ def status_rows(status: Json) -> list[tuple[str, str]]:
     if scan := status["scan"]:
         label = f" “{scan['label']}”" if scan["label"] else ""
         rows.append(
-            ("Last scan" if scan["finished"] else "Scan", f"{scan['id']}, {scan['kind']}{label}: {scan['state']}")
+            (
+                "Last scan" if scan["finished"] else "Scan",
+                f"{scan['id']}, {scan['kind']}{label}: {scan['outcome'] or scan['state']}",
+            )
         )
     if status["progress"]:
         rows.append(("Progress", progress_line(status["progress"])))

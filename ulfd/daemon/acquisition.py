@@ -28,7 +28,7 @@ class Acquisition:
         self.record, self.steps = record, record.steps()
         self.counts = Counter(record.counts)
         self.ingest: Ingest | None = None
-        self.target = len(self.steps)
+        self.target = 0
         self._last_shot = time.monotonic()
         self._fruitless = 0
 
@@ -74,7 +74,7 @@ class Acquisition:
         assert scanner and receiver
         if self.record.readout is None:
             self._store.require_space(self._bytes_needed(receiver))
-            self.record = self._store.save(self.record, readout=receiver.description)
+            self.record = self._store.save(self.record, readout=receiver.description, created=time.time())
         elif self.record.readout != receiver.description:
             raise ScanFailed("the readout's channels or sample format changed during the scan. Start a new scan.")
         if self.ingest is None:
@@ -108,10 +108,10 @@ class Acquisition:
             for shot, wanted in queue.to_fire():
                 scanner.fire(Fire(shot=shot, kind=wanted.kind, step=wanted.step))
             for event in scanner.poll():
-                if event.spoiled:
-                    queue.spoil(event.shot, "was reported spoiled by the hardware")
-                elif isinstance(event, Record):
+                if isinstance(event, Record):
                     self._take(queue, ingest, event)
+                else:
+                    queue.spoil(event.shot, event.why)
                 heard = time.monotonic()
             if time.monotonic() - heard > self._config.hardware.shot_timeout:
                 queue.give_up_waiting()

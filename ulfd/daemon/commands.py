@@ -165,6 +165,8 @@ class Commands:
             choices = ", ".join(usable[-5:]) or "none"
             message = f"{identity!r} is not an accepted calibration of this array and sequence. Usable: {choices}."
             raise RequestRefused("not_found", message)
+        if in_force and identity == in_force.id:
+            raise RequestRefused("bad_request", f"{identity} is already in force. Name another calibration.")
         store.put_in_force(InForce(id=identity, why="it was chosen by a rollback"))
         log.info("%s is in force after a rollback", identity)
         self._board.announce_calibration()

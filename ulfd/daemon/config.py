@@ -121,6 +121,12 @@ class Config(Settings):
     calibration: CalibrationSettings = CalibrationSettings()
     network: NetworkSettings = NetworkSettings()
 
+    @model_validator(mode="after")
+    def _endpoints_differ(self) -> Self:
+        if len({self.hardware.controller, self.hardware.readout, self.network.control, self.network.publish}) < 4:
+            raise ValueError("the endpoints under hardware and network must all differ. Give each its own port")
+        return self
+
 
 def load_config(path: Path) -> tuple[Config, SensorArray]:
     """Paths in the file are relative to its folder."""

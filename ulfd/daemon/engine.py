@@ -67,7 +67,10 @@ class Engine(threading.Thread):
 
     def submit(self, kind: ScanKind, label: str, request: str | None) -> ScanRecord:
         if self.busy:
-            raise RequestRefused("busy", f"{self.current or 'start-up'} is under way. Wait for it, or abort it.")
+            waiting = f" Hardware: {self.hardware.problem}" if self.hardware.problem else ""
+            raise RequestRefused(
+                "busy", f"{self.current or 'start-up'} is under way. Wait for it, or abort it.{waiting}"
+            )
         return self._enqueue(kind, label, request)
 
     def abort(self) -> str | None:

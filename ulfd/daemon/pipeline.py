@@ -26,7 +26,6 @@ class Pipeline:
     def acquire(self, record: ScanRecord) -> None:
         meter = ProgressMeter(self._board)
         acquisition = Acquisition(self._config, self._store, self._hardware, record, lambda: meter.count(acquisition))
-        meter.show(acquisition)
         try:
             if record.kind == "calibration":
                 self._acquire_calibration(acquisition, meter)
@@ -106,7 +105,8 @@ class Pipeline:
                     earlier.model_copy(update={"why": f"it was kept because {identity} was rejected"})
                 )
             self._board.raise_alarm("rejected", f"{identity} was rejected. {' '.join(entry['reasons'])}")
-        self._store.save(record, state="done", calibration_id=identity, message=" ".join(entry["reasons"]))
+        outcome, message = "accepted" if entry["accepted"] else "rejected", " ".join(entry["reasons"])
+        self._store.save(record, state="done", calibration_id=identity, outcome=outcome, message=message)
 
     def _make_image(self, record: ScanRecord) -> None:
         settings = self._config.calibration
@@ -127,6 +127,9 @@ class Pipeline:
                 stale = f"{record.id} shows a drift of {check['drift_m'] * 1e3:.2f} mm"
                 self._store.put_in_force(in_force.model_copy(update={"stale": stale}))
                 self._board.raise_alarm("drift", f"{in_force.id} no longer holds. {message}")
-        self._store.save(record, state="done", calibration_id=description["calibration_id"], message=message)
+        outcome = check["outcome"] if check else None
+        self._store.save(
+            record, state="done", calibration_id=description["calibration_id"], outcome=outcome, message=message
+        )
         self._board.publish("image", description, read_image(self._store.image_file(record))[0].tobytes())
         log.info("%s image published. %s", record.id, message)

@@ -39,6 +39,7 @@ class ScanRecord(BaseModel):
     counts: dict[str, int] = Field(default_factory=dict)
     larmor_drift_hz: float | None = None
     calibration_id: str | None = None
+    outcome: str | None = None
 
     def steps(self) -> np.ndarray:
         """(planned, 2): the lines in the order of acquisition."""
@@ -50,7 +51,7 @@ class ScanRecord(BaseModel):
     def public(self) -> dict[str, Any]:
         """What clients are told."""
         shown = {"id", "kind", "label", "created", "state", "message", "counts", "larmor_drift_hz", "calibration_id"}
-        return self.model_dump(include=shown)
+        return self.model_dump(include=shown | {"outcome"})
 
     @property
     def channels(self) -> list[str]:

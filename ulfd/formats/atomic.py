@@ -1,5 +1,6 @@
 """Files that appear whole or not at all."""
 
+import errno
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -12,8 +13,20 @@ PARTIAL_PREFIX = ".partial-"
 
 class WriteError(UlfdError):
     def __init__(self, path: Path, cause: Exception) -> None:
+        if isinstance(cause, NotADirectoryError | FileExistsError):
+            self.exit_status = 2
+            super().__init__(f"cannot write {path}: a part of that path is a file, not a folder. Choose another path.")
+            return
         reason = os.strerror(cause.errno) if isinstance(cause, OSError) and cause.errno else str(cause)
         super().__init__(f"cannot write {path}: {reason}. Free disk space, or choose a folder that you may write to.")
+
+
+def check_writable(path: Path) -> None:
+    """Fail before long work whose result could not be saved at `path`."""
+    nearest = next(parent for parent in path.absolute().parents if parent.exists())
+    if not (nearest.is_dir() and os.access(nearest, os.W_OK)):
+        code = errno.EACCES if nearest.is_dir() else errno.ENOTDIR
+        raise WriteError(path, OSError(code, os.strerror(code)))
 
 
 @contextmanager

@@ -100,9 +100,13 @@ def helmet_views(array: SensorArray) -> Figure:
         near = depth >= np.median(depth)
         _draw_coils(axes, array, view, ~near, "#d0d4d9")
         _draw_coils(axes, array, view, near, _SENSOR_COLOUR)
+        tips = np.stack([array.positions, array.positions + 0.012 * array.normals], axis=1)[near][:, :, view[:2]]
+        axes.add_collection(LineCollection(list(tips * 1e3), colors="#1864ab", linewidths=0.8))
         axes.autoscale_view()
         axes.set_title(name, fontsize=10)
-    figure.suptitle(f"{array.name}: {len(array)} channels", parse_math=False)
+    figure.suptitle(
+        f"{array.name}: {len(array)} channels. Far coils are grey; blue lines are normals.", parse_math=False
+    )
     return figure
 
 

@@ -19,7 +19,7 @@ _CONFORMED_AXES = np.array([[-1, 0, 0], [0, 0, 1], [0, -1, 0]])
 
 
 def export_for_mne(
-    volume: Volume, recording: Path, subjects_dir: Path, subject: str, overwrite: bool
+    volume: Volume, landmarks: list[list[float]], recording: Path, subjects_dir: Path, subject: str, overwrite: bool
 ) -> tuple[Path, Path]:
     """Write SUBJECT/mri/T1.mgz and SUBJECT/SUBJECT-trans.fif, assuming that the head has not moved."""
     import mne
@@ -31,7 +31,7 @@ def export_for_mne(
     if not overwrite and (existing := [path for path in (mri_path, trans_path) if path.exists()]):
         raise InputError(f"{existing[0]} exists. Choose another --subject, or pass --overwrite.")
 
-    mri = _conformed(volume.data, np.diag([1e3, 1e3, 1e3, 1]) @ _device_to_head(recording) @ volume.affine)
+    mri = _conformed(volume.data, np.diag([1e3, 1e3, 1e3, 1]) @ _device_to_head(recording, landmarks) @ volume.affine)
     # MNE's "mri" frame is surface RAS, whose origin is the middle of the volume, in metres.
     head_to_mri = mri.header.get_vox2ras_tkr() @ np.linalg.inv(mri.affine)
     head_to_mri[:3, 3] /= 1e3
@@ -42,8 +42,19 @@ def export_for_mne(
     return mri_path, trans_path
 
 
-def _device_to_head(recording: Path) -> np.ndarray:
-    transform = read_info(recording)["dev_head_t"]
+def _device_to_head(recording: Path, landmarks: list[list[float]]) -> np.ndarray:
+    info = read_info(recording)
+    sensors = np.nan_to_num([channel["loc"][:3] for channel in info["chs"]])
+    gap = np.median([np.linalg.norm(sensors - mark, axis=1).min() for mark in landmarks] or 0)
+    if gap > 0.5e-3:
+        warnings.warn(
+            f"the sensors of {recording.name} lie {gap * 1e3:.1f} mm from those that the image was calibrated with. "
+            "The result holds only if both are the same helmet in the same frame; calibrate with this recording "
+            "as the array to be sure.",
+            UlfdWarning,
+            stacklevel=2,
+        )
+    transform = info["dev_head_t"]
     if transform is None:
         raise InputError(f"{recording} has no device-to-head transform. Give a recording made with the head in place.")
     if np.allclose(transform["trans"], np.eye(4)):

@@ -31,6 +31,8 @@ class Container:
 @contextmanager
 def open_container(path: Path) -> Iterator[Container]:
     """Errors inside the block are worded to follow the file's name."""
+    if path.is_dir():
+        raise InputError(f"{path} is a folder. Give an ISMRMRD file, such as the scan.mrd in a stored scan's folder.")
     opening = read_bytes(path, 8)
     try:
         if h5py.is_hdf5(path):

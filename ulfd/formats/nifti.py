@@ -1,5 +1,7 @@
 """NIfTI images, in millimetres in the array frame."""
 
+import json
+from dataclasses import dataclass
 from pathlib import Path
 
 import nibabel
@@ -11,8 +13,18 @@ from ulfd.imaging.resample import Volume
 
 # The description carries the version of these conventions.
 _CALIBRATED = "ulfd 1: MEG device frame, calibration "
+_DOUBTFUL = ", DRIFTED OR STALE"
 _UNCALIBRATED = "ulfd 1: UNCALIBRATED, nominal voxels, no position"
 _TO_MILLIMETRES = np.diag([1e3, 1e3, 1e3, 1.0])
+
+
+@dataclass(frozen=True)
+class Provenance:
+    """`doubtful`: the calibration had drifted, or was stale and unchecked. `landmarks` are sensor positions."""
+
+    calibration_id: str
+    doubtful: bool
+    landmarks: list[list[float]]
 
 
 def check_nifti_name(path: Path) -> None:
@@ -20,14 +32,16 @@ def check_nifti_name(path: Path) -> None:
         raise InputError(f"{path} is not a NIfTI file name. End it in .nii or .nii.gz.")
 
 
-def write_nifti(path: Path, volume: Volume, calibration_id: str | None) -> None:
+def write_nifti(path: Path, volume: Volume, provenance: Provenance | None) -> None:
     check_nifti_name(path)
     affine = _TO_MILLIMETRES @ volume.affine
     image = nibabel.Nifti1Image(volume.data, None)
     header = image.header
     header.set_xyzt_units("mm")
-    if volume.frame == "array":
-        header["descrip"] = (_CALIBRATED + str(calibration_id)).encode()[:79]
+    if provenance:
+        header["descrip"] = (_CALIBRATED + provenance.calibration_id + _DOUBTFUL * provenance.doubtful).encode()[:79]
+        comment = json.dumps({"format": "ulfd-nifti", "version": 1, "landmarks_m": provenance.landmarks})
+        header.extensions.append(nibabel.nifti1.Nifti1Extension("comment", comment.encode()))
         image.set_sform(affine, "scanner")
         image.set_qform(affine, "scanner")
         # A qform cannot hold shear, and viewers differ in which of the two they prefer.
@@ -40,13 +54,21 @@ def write_nifti(path: Path, volume: Volume, calibration_id: str | None) -> None:
         nibabel.save(image, partial)
 
 
-def read_calibrated_nifti(path: Path) -> Volume:
+def read_calibrated_nifti(path: Path) -> tuple[Volume, Provenance]:
     try:
         image = nibabel.Nifti1Image.from_filename(path)
         data = image.get_fdata(dtype=np.float32)
     # nibabel has no common base class for its errors.
     except Exception as error:
         raise InputError(f"cannot read {path} as NIfTI ({error}). Give an image that ulfd wrote.") from None
-    if not image.header["descrip"].item().startswith(_CALIBRATED.encode()) or data.ndim != 3:
+    description = image.header["descrip"].item().decode(errors="replace")
+    if not description.startswith(_CALIBRATED) or data.ndim != 3:
         raise InputError(f"{path} is not a calibrated ulfd image. Make one with `ulfd reconstruct --calibration`.")
-    return Volume(data, np.linalg.solve(_TO_MILLIMETRES, image.get_sform()), "array")
+    # Other tools may drop the extension, so the image must do without it.
+    comments = [extension.get_content() for extension in image.header.extensions if extension.get_code() == 6]
+    landmarks: list[list[float]] = next(
+        (json.loads(text)["landmarks_m"] for text in comments if b'"ulfd-nifti"' in text), []
+    )
+    identity = description.removeprefix(_CALIBRATED).removesuffix(_DOUBTFUL)
+    volume = Volume(data, np.linalg.solve(_TO_MILLIMETRES, image.get_sform()))
+    return volume, Provenance(identity, description.endswith(_DOUBTFUL), landmarks)

@@ -83,6 +83,8 @@ def _explain(model: type[BaseModel], problem: Any) -> str:
         )
     if kind == "value_error":
         return f"{key}{': ' if key else ''}{str(problem['ctx']['error']).rstrip('.')}."
+    if kind in ("tuple_type", "list_type"):
+        return f"{key} is {str(problem['input'])[:60]!r}, but it should be a list in brackets, as in [a, b, c]."
     wanted = problem["msg"].replace("Input should", "it should")
     return f"{key} is {str(problem['input'])[:60]!r}, but {wanted[0].lower()}{wanted[1:]}."
 

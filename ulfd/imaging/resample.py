@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Literal
 
 import numpy as np
 from scipy import ndimage
@@ -14,11 +13,10 @@ PointMap = Callable[[np.ndarray], np.ndarray]
 
 @dataclass(frozen=True)
 class Volume:
-    """`affine` (4, 4) takes indices of `data` to metres in `frame`; "voxel" means uncalibrated."""
+    """`affine` (4, 4) takes indices of `data` to metres."""
 
     data: np.ndarray
     affine: np.ndarray
-    frame: Literal["array", "voxel"]
 
 
 def resample_orthogonal(data: np.ndarray, to_array: PointMap, to_voxel: PointMap, step: float) -> Volume:
@@ -30,4 +28,4 @@ def resample_orthogonal(data: np.ndarray, to_array: PointMap, to_voxel: PointMap
     values = ndimage.map_coordinates(data, np.nan_to_num(q, nan=-9).T, order=3, mode="grid-constant")
     affine = np.diag([step, step, step, 1.0])
     affine[:3, 3] = low
-    return Volume(np.maximum(values, 0).reshape(shape).astype(np.float32), affine, "array")
+    return Volume(np.maximum(values, 0).reshape(shape).astype(np.float32), affine)

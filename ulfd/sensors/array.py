@@ -1,6 +1,7 @@
 """A helmet: named pickup coils in the array frame."""
 
 import hashlib
+import warnings
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
@@ -8,7 +9,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ulfd.errors import InputError, name_some
+from ulfd.errors import InputError, UlfdWarning, name_some
 from ulfd.limits import MAX_CHANNELS
 from ulfd.sensors.coils import Loop
 
@@ -42,11 +43,15 @@ def place_sensor(name: str, coil: str, loops: Iterable[Loop], position: np.ndarr
 
 @dataclass(frozen=True)
 class SensorArray:
-    """`ignored` names channels that exist but are not used: bad, excluded, reference or not MEG."""
+    """`ignored` names channels that exist but are not used: bad, excluded, reference or not MEG.
+
+    `doubtful` are excluded names that the array never had: a scan's extra channels, or else typing errors.
+    """
 
     name: str
     sensors: tuple[Sensor, ...]
     ignored: tuple[str, ...] = ()
+    doubtful: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
         if not 0 < len(self.sensors) <= MAX_CHANNELS:
@@ -94,6 +99,10 @@ class SensorArray:
         nearest = [(block @ weights).min(axis=1) for block in np.array_split(rows, len(rows) // 512 + 1)]
         return np.sqrt(np.maximum(np.concatenate(nearest) + np.sum(points**2, axis=1), 0))
 
+    def landmarks(self) -> list[list[float]]:
+        """A few sensor positions: enough to tell this helmet from another."""
+        return self.positions[:: len(self) // 6 + 1].round(6).tolist()
+
     def take(self, indices: Iterable[int]) -> "SensorArray":
         return SensorArray(self.name, tuple(self.sensors[i] for i in indices), self.ignored)
 
@@ -101,7 +110,15 @@ class SensorArray:
         names = tuple(names)
         keys = set(map(channel_key, names))
         kept = tuple(sensor for sensor in self.sensors if channel_key(sensor.name) not in keys)
-        return SensorArray(self.name, kept, self.ignored + names)
+        known = set(map(channel_key, self.names + self.ignored))
+        doubtful = tuple(name for name in names if channel_key(name) not in known)
+        return SensorArray(self.name, kept, self.ignored + names, self.doubtful + doubtful)
+
+    def warn_of_idle_exclusions(self, other_channels: Iterable[str] = ()) -> None:
+        others = set(map(channel_key, other_channels))
+        if idle := [name for name in self.doubtful if channel_key(name) not in others]:
+            message = f"there is no channel {name_some(idle)} to exclude. Check the spelling."
+            warnings.warn(message, UlfdWarning, stacklevel=2)
 
     def match(self, channels: Sequence[str], source: str) -> tuple[np.ndarray, "SensorArray"]:
         """Which of `channels` to use, and their sensors in the same order."""
@@ -116,6 +133,7 @@ class SensorArray:
             )
         if doubled := [channels[keys.index(key)] for key, count in Counter(keys).items() if count > 1]:
             raise InputError(f"{source} names a channel twice: {name_some(doubled)}. Correct its labels.")
+        self.warn_of_idle_exclusions(channels)
         used = [i for i, key in enumerate(keys) if key in index]
         return np.array(used, int), self.take(index[keys[i]] for i in used)
 
