@@ -106,10 +106,11 @@ class Estimator:
         gains = np.ones(len(problem.array), complex)
         for group in problem.array.coil_groups:
             ratio = np.median(ratios[group].real) / np.median(ratios[main].real)
-            if abs(ratio - 1) > 0.15:
+            # This estimate is rough; the fit of the gains finds smaller differences by itself.
+            if not 0.6 < ratio < 1.5:
                 gains[group] = ratio
                 coil = problem.array.sensors[group[0]].coil
-                self.notes.append(f"The {coil} channels are recorded at {ratio:.3g} times the others' scale.")
+                self.notes.append(f"The {coil} channels are recorded at about {ratio:.2g} times the others' scale.")
         return gains
 
     def _converged(self, problem: Problem, geometry: Geometry, detail: Detail) -> Fit:
