@@ -22,11 +22,15 @@ from common import (
     run,
     scene,
 )
+from ulfd.calibration.likelihood import Fit
 from ulfd.calibration.mapping import Mapping
+from ulfd.calibration.problem import Geometry, Problem
 from ulfd.calibration.result import Calibration
+from ulfd.calibration.slices import FINE
 from ulfd.calibration.uncertainty import random_error, systematic_error
 from ulfd.formats.arrays import load_array
 from ulfd.formats.figures import save_png
+from ulfd.sensors.profiles import precession_frame
 from ulfd_sim.scene import Scene
 from ulfd_sim.settings import Phantom, TrueGeometry
 
@@ -212,15 +216,20 @@ def correlated() -> None:
     index = [stored.ch_names.index(name) for name in of.array.names]
     covariance = stored.data[np.ix_(index, index)]
 
-    def draw(seed: int) -> list[Calibration]:
-        scan = central_block(of.scan(1, seed, correlation=covariance / np.diag(covariance).mean()), 24)
-        # Shuffling each channel's noise samples hides the correlation, and so turns whitening off.
-        blind = replace(scan, noise=np.random.default_rng(seed).permuted(scan.noise, axis=1))
-        return [fit(of, scan), *([fit(of, blind, model="affine")] if seed < 30 else [])]
+    covariance /= np.diag(covariance).mean()
 
-    draws = in_parallel(draw, range(100))
-    whitened, blind = ([results[i] for results in draws if len(results) > i] for i in (0, 1))
-    rce = [mean_rce(of, [c.solution.mapping for c in found if c.solution]) for found in (whitened, blind)]
+    def draw(seed: int) -> tuple[Calibration, Mapping | None]:
+        scan = of.scan(1, seed, np.argwhere(np.ones((24, 24))) + 12, correlation=covariance)
+        if seed >= 30:
+            return fit(of, scan), None
+        # The same estimator with only each channel's own variance, and the truth as its start.
+        problem = Problem(scan, of.array, np.diag(np.diag(covariance) * of.unit_snr_noise**2))
+        blind = Fit(problem, Geometry(of.mapping, precession_frame(of.b0), np.ones(len(of.array))), FINE, False)
+        blind.converge()
+        return fit(of, scan), blind.geometry.mapping
+
+    whitened, blind = zip(*in_parallel(draw, range(100)), strict=True)
+    rce = [mean_rce(of, [c.solution.mapping for c in whitened]), mean_rce(of, list(blind[:30]))]
     row(
         "real noise covariance, SNR 1: mean RCE whitened (100 draws) / not (30)",
         f"{rce[0]:.3f} / {rce[1]:.3f} mm",
