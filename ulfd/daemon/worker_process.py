@@ -1,11 +1,14 @@
 """The worker: it reads one task a line on standard input, and answers one line each."""
 
+import ctypes
+import gc
 import json
 import os
 import queue
 import sys
 import threading
 import traceback
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
@@ -31,6 +34,13 @@ def _warm_up() -> None:
     profiles(SensorArray("", (coil,)), np.ones((2, 3)), np.eye(3))
 
 
+def _release_memory() -> None:
+    """glibc keeps what the fit's threads have freed, and over many scans that creeps upwards."""
+    gc.collect()
+    with suppress(AttributeError, OSError):
+        ctypes.CDLL(None).malloc_trim(0)
+
+
 def main() -> None:
     # Whatever a library prints must not get among the answers.
     answers = os.fdopen(os.dup(1), "w")
@@ -38,6 +48,8 @@ def main() -> None:
     requests: queue.Queue[str] = queue.Queue()
     threading.Thread(target=_listen, args=(requests,), daemon=True).start()
     _warm_up()
+    # What is loaded by now stays, so collections need not look at it.
+    gc.freeze()
     while True:
         request = json.loads(requests.get())
         try:
@@ -49,6 +61,7 @@ def main() -> None:
             traceback.print_exc()
             answer = {"error": f"{request['task']} failed unexpectedly ({error!r}). Please report this, with the log."}
         print(json.dumps(answer), file=answers, flush=True)
+        _release_memory()
 
 
 if __name__ == "__main__":
