@@ -48,7 +48,9 @@ def test_a_real_precessing_dipole_lands_in_its_voxel_with_conj_beta(demodulate):
     np.testing.assert_allclose(image[:, voxel], profiles(MAGNETOMETERS, position, frame)[:, 0], atol=tolerance)
 
 
-@pytest.mark.parametrize("readout", [{"sample_rate": 9001}, {"samples": "int32"}, {"samples": "demodulated"}])
+@pytest.mark.parametrize(
+    "readout", [{"sample_rate": 9001}, {"samples": "int32", "sample_rate": 1e5}, {"samples": "demodulated"}]
+)
 def test_demodulated_lines_match_the_true_kspace(quick, readout):
     settings = SimulatorSettings().changed({"snr": None, "readout": readout})
     info = ReadoutInfo(boot="", **readout_description(settings, quick.array))

@@ -1,4 +1,4 @@
-"""From a shot's real ADC samples to its k-space line, by one matrix.
+"""From a shot's real ADC samples to its k-space line, by precomputed matrices.
 
 The flux is Re(Psi(t) exp(−i w0 t)). Mixing and low-pass filtering would smear the two ends of so short a
 record. Instead the record is fitted by least squares with everything that it may hold: waves within the
@@ -14,6 +14,7 @@ import numpy as np
 GUARD = 6
 _SENTINELS = 16
 _RIDGE = 1e-9
+_BLOCK = 128
 
 
 @dataclass(frozen=True)
@@ -61,13 +62,29 @@ class Demodulator:
         steps -= left @ ((singular**2 / (singular**2 + _RIDGE))[:, None] * (left.T @ steps))
         mixing = np.random.default_rng(0).normal(size=(steps.shape[1], _SENTINELS))
         sentinels = np.linalg.qr(steps @ mixing)[0] * np.linalg.norm(line[:, timing.read // 2])
-        self._matrix = (np.hstack([np.ascontiguousarray(line).view(float), sentinels]) * scale).astype(np.float32)
+        matrix = np.hstack([np.ascontiguousarray(line).view(float), sentinels]) * scale
+
+        # At a high sample rate, a few numbers a block hold all that matters, and the product shrinks with them.
+        highest = max(2 * timing.larmor, timing.larmor + 2 * half_band)
+        local, strengths, _ = np.linalg.svd(_waves(times[:_BLOCK], np.linspace(0, highest, _BLOCK)))
+        self._block_basis = local[:, strengths > 1e-6 * strengths[0]].astype(np.float32)
+        self._blocks = len(times) // _BLOCK if self._block_basis.shape[1] < _BLOCK / 3 else 0
+        whole = self._blocks * _BLOCK
+        if whole:
+            blocks = self._block_basis.T @ matrix[:whole].reshape(self._blocks, _BLOCK, -1)
+            matrix = np.vstack([*blocks, matrix[whole:]])
+        self._matrix = matrix.astype(np.float32)
 
     def __call__(self, samples: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """(C, samples) to the line (C, read) and each channel's interference (C,), an rms amplitude.
 
         Without interference, that amplitude equals the noise of a k-space sample.
         """
+        if whole := self._blocks * _BLOCK:
+            # A few channels at a time, so that their conversion to floats stays in the cache.
+            parts = np.array_split(samples[:, :whole], len(samples) // 16 + 1)
+            reduced = np.vstack([p.astype(np.float32).reshape(-1, _BLOCK) @ self._block_basis for p in parts])
+            samples = np.hstack([reduced.reshape(len(samples), -1), samples[:, whole:]], dtype=np.float32)
         product = samples.astype(np.float32, copy=False) @ self._matrix
         interference = np.sqrt(np.mean(product[:, -_SENTINELS:].astype(float) ** 2, axis=1))
         return np.ascontiguousarray(product[:, :-_SENTINELS]).view(np.complex64), interference.astype(np.float32)
