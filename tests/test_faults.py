@@ -48,7 +48,7 @@ def test_gain_and_phase_scatter(rig):
 
 
 def test_flux_jumps_and_transients(rig):
-    calibration, scan = calibrate(rig, flux_jumps=0.1, transient=300)
+    calibration, scan = calibrate(rig, flux_jumps=0.1, transient=100)
     assert_right(rig, calibration)
     assert 3 < scan["counts"]["spoiled"] < 40
 

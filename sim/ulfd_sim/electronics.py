@@ -146,7 +146,8 @@ class Electronics:
             orders = np.arange(1, min(self._sequence.larmor * 2, self._settings.readout.sample_rate / 2) // _MAINS, 2)
             hum = np.cos(2 * np.pi * _MAINS * orders * (times[:, None] + random.random())) @ (1 / orders)
             total += faults.mains * self._outside[:, 2:] * hum
-        jumping = self._unstable + [int(random.integers(channels))] * (random.random() < faults.flux_jumps)
+        jumping = self._unstable * (shot.kind != "noise")
+        jumping += [int(random.integers(channels))] * (random.random() < faults.flux_jumps)
         for channel in jumping:
             total[channel, random.integers(1, len(times)) :] += _JUMP * random.choice([-1, 1])
         return total

@@ -200,8 +200,9 @@ def _use_published(draft: _Draft, fit: Fit, options: Options) -> None:
     q = np.vstack([draft.region, model.body_voxels[::50]])
     tangents = result.mapping.tangents(q).reshape(3 * len(q), -1)
     transfer = np.linalg.lstsq(tangents, draft.mapping.tangents(q).reshape(3 * len(q), -1), rcond=None)[0]
-    gap = np.linalg.norm(result.mapping.to_array(draft.region) - draft.mapping.to_array(draft.region), axis=1).max()
-    widening = 1 + (gap / draft.bound()) ** 2
+    offsets = result.mapping.to_array(draft.region) - draft.mapping.to_array(draft.region)
+    gap = np.linalg.norm(offsets, axis=1).max()
+    widening = (error_bound(draft.mapping, draft.covariance, draft.region, offsets) / draft.bound()) ** 2
     draft.mapping, draft.b0 = result.mapping, result.frame[2]
     draft.covariance = transfer @ draft.covariance @ transfer.T * widening
     rounds = f", after {result.rounds} rounds for uneven polarisation" if result.rounds else ""

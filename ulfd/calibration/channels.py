@@ -120,21 +120,34 @@ class ChannelComparison:
             column = precision[:, worst] / precision[worst, worst]
             weighted -= np.outer(column, weighted[worst])
             precision -= np.outer(column, precision[worst])
-        return [self._diagnose(index) for index in found]
+        faults: dict[int, ChannelFault] = {}
+        names = self.array.names
+        for index in found:
+            # A swap is named on both sides at once: with one side gone, the other could not be explained.
+            other = self._partner(index, taken=list(faults)) if index not in faults else None
+            if other is not None:
+                for one, source in ((index, other), (other, index)):
+                    faults[one] = ChannelFault(names[one], "swapped", f"it carries the signal of {names[source]}")
+            elif index not in faults:
+                faults[index] = self._diagnose(index)
+        return list(faults.values())
+
+    def _partner(self, index: int, taken: list[int]) -> int | None:
+        """The channel with which a change of places would lower the residual clearly, if any."""
+        received = (self.predicted.conj() @ self.measured[index]).real
+        returned = (self.measured @ self.predicted[index].conj()).real
+        own = np.sum(self.predicted.conj() * self.measured, axis=1).real
+        relief = 2 * (received + returned - own - own[index])
+        distance = np.sum(np.abs(self.predicted - self.predicted[index]) ** 2, axis=1)
+        fits = (relief > distance) & (received > 0.4 * self.energy) & (returned > 0.4 * self.energy[index])
+        fits[[index, *taken]] = False
+        return int(np.argmax(np.where(fits, relief, -np.inf))) if fits.any() else None
 
     def _diagnose(self, index: int) -> ChannelFault:
         name = self.array.names[index]
         overlaps = self.predicted.conj() @ self.measured[index]
         gain = overlaps[index] / self.energy[index] * self.gains[index] / np.median(np.abs(self.gains))
         scaled = np.abs(overlaps) ** 2 / self.energy
-        # By how much the residual of this channel and another would fall if they changed places.
-        returned = (self.measured @ self.predicted[index].conj()).real
-        own = np.sum(self.predicted.conj() * self.measured, axis=1).real
-        relief = 2 * (overlaps.real + returned - own - own[index])
-        distance = np.sum(np.abs(self.predicted - self.predicted[index]) ** 2, axis=1)
-        other = int(np.argmax(np.where(relief > distance, relief, -np.inf)))
-        if relief[other] > distance[other] and min(overlaps[other].real, returned[other]) > 0:
-            return ChannelFault(name, "swapped", f"it carries the signal of {self.array.names[other]}")
         if abs(gain) < 0.2 and scaled.max() < 0.2 * self.energy[index]:
             return ChannelFault(name, "dead", "it carries no signal")
         if abs(gain + 1) < 0.4:

@@ -26,9 +26,10 @@ def error_draws(mapping: Mapping, covariance: np.ndarray, q: np.ndarray, seed: i
     return (mapping.tangents(q).reshape(-1, len(scale)) @ errors).T.reshape(_DRAWS, -1, 3)
 
 
-def error_bound(mapping: Mapping, covariance: np.ndarray, q: np.ndarray) -> float:
-    """The largest error over the points q stays below this with 95 % probability."""
-    return float(np.quantile(np.linalg.norm(error_draws(mapping, covariance, q), axis=2).max(axis=1), 0.95))
+def error_bound(mapping: Mapping, covariance: np.ndarray, q: np.ndarray, offsets: np.ndarray | float = 0.0) -> float:
+    """The largest error over the points q stays below this with 95 % probability; known `offsets` add to it."""
+    errors = error_draws(mapping, covariance, q) + offsets
+    return float(np.quantile(np.linalg.norm(errors, axis=2).max(axis=1), 0.95))
 
 
 def checked_region(model: SliceModel, mapping: Mapping) -> np.ndarray:

@@ -16,6 +16,8 @@ from ulfd.imaging.scan import Scan
 Outcome = Literal["holds", "drifted", "cannot tell"]
 
 _FALSE_ALARM = 0.002
+# On a weak signal the covariance comes out up to a seventh too small in amplitude.
+_WEAK_MARGIN = 1.2
 
 
 @dataclass(frozen=True)
@@ -76,10 +78,11 @@ def verify(scan: Scan, calibration: Calibration, tolerance: float, source: str =
         f"(uncertainty {uncertainty * 1e3:.2f} mm)"
     )
     limit = f"the tolerance of {tolerance * 1e3:g} mm"
+    too_weak = own.predicted_error > tolerance
     outcome: Outcome
-    if drift > max(tolerance, alarm_level):
+    if drift > max(tolerance, alarm_level * (_WEAK_MARGIN if too_weak else 1)):
         outcome, message = "drifted", f"{found}, over {limit}. Calibrate again."
-    elif drift > tolerance or own.predicted_error > tolerance:
+    elif drift > tolerance or too_weak:
         outcome, message = "cannot tell", f"{found}. The signal is too weak to judge that against {limit}."
     else:
         outcome, message = "holds", f"{found}, within {limit}."

@@ -1,6 +1,7 @@
 """What happens to each record on arrival: demodulate, inspect, journal."""
 
 import time
+from collections import Counter
 from pathlib import Path
 
 import numpy as np
@@ -18,6 +19,8 @@ from ulfd_drivers.link import DeviceError
 from ulfd_drivers.protocol import MAX_PAYLOAD_BYTES, SAMPLE_TYPES, Configure, ReadoutInfo
 
 _MOST_SAMPLES = 2**16
+# A channel that spoils the same shot this often is not doing so by chance.
+_STRIKES = 3
 
 
 class Receiver:
@@ -85,6 +88,7 @@ class Ingest:
         self.flagged: dict[str, str] = {}
         self._noise_interference: list[np.ndarray] = []
         self._usual: np.ndarray | None = None
+        self._strikes: Counter[tuple[Wanted, int]] = Counter()
         self._watched = receiver.used.copy()
         for entry in read_entries(folder, record):
             self._note(entry)
@@ -98,7 +102,9 @@ class Ingest:
         usual = np.inf if wanted.kind == "noise" or self._usual is None else self._usual
         troubled = np.flatnonzero((clipped | disturbed(interference, usual, line)) & self._watched)
         affordable = len(troubled) + len(self.flagged) <= MOST_BAD_CHANNELS * self.receiver.used.sum()
-        if len(troubled) and not (is_last_try and affordable):
+        self._strikes.update((wanted, int(channel)) for channel in troubled)
+        persistent = is_last_try or all(self._strikes[wanted, int(channel)] >= _STRIKES for channel in troubled)
+        if len(troubled) and not (persistent and affordable):
             trouble = "was clipped" if clipped[troubled].any() else "had a flux jump or interference"
             return f"{trouble} in {name_some((names[i] for i in troubled), 3)}"
         # A channel that never settles costs that channel, not the scan.
