@@ -134,7 +134,7 @@ class Engine(threading.Thread):
         ours = [scan for scan in scans if scan.setup == self._store.setup and scan.state in ("done", "aborted")]
         policy, current = self._config.calibration.startup, self._board.calibration()
         wanted = policy == "always" or (policy == "if-stale" and (current is None or current["stale"]))
-        # After a resumed scan the daemon is mid-session: a subject may be in the helmet.
+        # After a resumed scan, a subject may still be in the helmet.
         recent = self._config.acquisition.resume_within
         if wanted and not any(scan.id in self._resumed or time.time() - scan.created < recent for scan in ours):
             try:
