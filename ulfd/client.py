@@ -154,11 +154,11 @@ class Client:
 
     def scan(self, label: str = "", timeout: float | None = None) -> Image:
         """Scan a subject and return the image."""
-        return self.image(self._completed(self.start_scan(label), timeout)["id"])
+        return self.image(require_done(self.wait(self.start_scan(label), timeout))["id"])
 
     def calibrate(self, label: str = "", timeout: float | None = None) -> Calibration:
         """Calibrate again and return the result, which may be rejected: look at `accepted`."""
-        return self.calibration(id=self._completed(self.start_calibration(label), timeout)["calibration_id"])
+        return self.calibration(id=require_done(self.wait(self.start_calibration(label), timeout))["calibration_id"])
 
     def abort(self) -> str | None:
         """Stop the scan under way, if any, and return its id. What it has acquired is kept."""
@@ -191,12 +191,6 @@ class Client:
                 if missed:
                     yield {"topic": "gap", "of": event["topic"], "missed": missed}
                 yield event
-
-    def _completed(self, scan_id: str, timeout: float | None) -> Json:
-        scan = self.wait(scan_id, timeout)
-        if scan["state"] != "done":
-            raise UlfdError(f"{scan_id} ended as {scan['state']}: {scan['message']}")
-        return scan
 
     def _socket(self, kind: int, endpoint: str) -> zmq.Socket[bytes]:
         socket = self._context.socket(kind)
@@ -238,6 +232,12 @@ class Client:
             except DaemonTimeout:
                 if not deadline.left:
                     raise
+
+
+def require_done(scan: Json) -> Json:
+    if scan["state"] != "done":
+        raise UlfdError(f"{scan['id']} ended as {scan['state']}: {scan['message']}")
+    return scan
 
 
 def _image(description: Json, payload: bytes | None) -> Image:

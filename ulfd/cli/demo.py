@@ -13,9 +13,9 @@ import typer
 from ulfd.cli.files import print_calibration
 from ulfd.cli.remote import follow
 from ulfd.cli.terminal import print_rows
-from ulfd.client import Client, Image
+from ulfd.client import Client, Image, require_done
 from ulfd.endpoints import free_endpoint
-from ulfd.errors import DaemonTimeout, UlfdError
+from ulfd.errors import DaemonTimeout
 from ulfd.messages import Json
 from ulfd.simulator_remote import Child, Simulator
 
@@ -50,14 +50,14 @@ def demo(out: Annotated[Path, typer.Option(metavar="DIR", help="Where the result
 
             print(f"\n1. Calibrating on a sphere, at SNR {_SPHERE_SNR}.", flush=True)
             scan = follow(client, _first_scan(client, check), check)
-            _require_done(scan)
+            require_done(scan)
             calibration = client.calibration(timeout=5)
             print_calibration(calibration)
             print_rows(_against_truth(calibration, scan, simulator.truth()))
 
             print(f"\n2. Scanning a head, at SNR {_HEAD_SNR}, and checking the calibration on it.", flush=True)
             simulator.set(phantom={"shape": "head", "rotation_deg": [0, 0, 8]}, snr=_HEAD_SNR)
-            _require_done(follow(client, client.start_scan("demo head"), check))
+            require_done(follow(client, client.start_scan("demo head"), check))
             image, truth = next(client.images(timeout=5)), simulator.truth()
     if image.verification:
         print_rows([("Check", f"{image.verification['outcome']}. {image.verification['message']}")])
@@ -71,11 +71,6 @@ def _first_scan(client: Client, check: Callable[[], None]) -> str:
         with suppress(DaemonTimeout):
             if scan := client.status()["scan"]:
                 return scan["id"]
-
-
-def _require_done(scan: Json) -> None:
-    if scan["state"] != "done":
-        raise UlfdError(f"{scan['id']} ended as {scan['state']}: {scan['message']}")
 
 
 def _against_truth(calibration: "Calibration", scan: Json, truth: Json) -> list[tuple[str, str]]:

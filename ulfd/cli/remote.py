@@ -14,8 +14,8 @@ import typer
 from ulfd.cli.files import print_calibration
 from ulfd.cli.status_view import progress_line, status_rows
 from ulfd.cli.terminal import REJECTED, AsJson, print_json, print_rows, print_table, printable
-from ulfd.client import Client
-from ulfd.errors import DaemonTimeout, InputError, UlfdError
+from ulfd.client import Client, require_done
+from ulfd.errors import DaemonTimeout, InputError
 from ulfd.messages import Json
 
 Endpoint = Annotated[
@@ -124,9 +124,7 @@ def scan(
             if as_json:
                 print_json({"scan_id": scan_id})
             return
-        ended = follow(client, scan_id)
-        if ended["state"] != "done":
-            raise UlfdError(f"{scan_id} ended as {ended['state']}: {ended['message']}")
+        ended = require_done(follow(client, scan_id))
         good = _show_calibration(client, ended, as_json) if calibration else _show_image(client, ended, out, as_json)
     raise typer.Exit(0 if good else REJECTED)
 

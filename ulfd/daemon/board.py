@@ -4,14 +4,12 @@ import logging
 import queue
 import time
 from dataclasses import dataclass
-from typing import Any
 
 from ulfd.daemon.config import Config
 from ulfd.daemon.store import Store
+from ulfd.messages import Json
 
 log = logging.getLogger("ulfd")
-
-Json = dict[str, Any]
 
 
 @dataclass(frozen=True)

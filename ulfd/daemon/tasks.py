@@ -2,8 +2,8 @@
 
 import json
 from dataclasses import replace
+from functools import cached_property
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -28,9 +28,8 @@ from ulfd.formats.mrd_read import read_scan
 from ulfd.formats.mrd_write import write_shots
 from ulfd.imaging.scan import Scan
 from ulfd.imaging.shots import assemble
+from ulfd.messages import Json
 from ulfd.sensors.array import SensorArray
-
-Json = dict[str, Any]
 
 
 class Tasks:
@@ -38,6 +37,7 @@ class Tasks:
         self._root, self._record = root, record
         self._folder = scan_folder(root, record.id)
 
+    @cached_property
     def _array(self) -> SensorArray:
         return array_from_document(json.loads(array_path(self._root, self._record.setup).read_bytes()))
 
@@ -49,7 +49,7 @@ class Tasks:
     def look(self) -> Json:
         """Whether it is worth going on: is there a signal, and are enough channels working?"""
         scan = self._scan_so_far()
-        used, array = self._array().match(scan.channels, "the readout")
+        used, array = self._array.match(scan.channels, "the readout")
         try:
             Estimator(replace(scan.take_channels(used), channels=array.names), array, Options()).prepare()
         except NoSolution:
@@ -57,7 +57,7 @@ class Tasks:
         return {"promising": True}
 
     def provisional(self, options: Json) -> Json:
-        calibration = calibrate(self._scan_so_far(), self._array(), replace(Options(**options), tolerance=np.inf))
+        calibration = calibrate(self._scan_so_far(), self._array, replace(Options(**options), tolerance=np.inf))
         solution = calibration.solution if calibration.accepted else None
         return {
             "lines": calibration.shots,
@@ -77,7 +77,7 @@ class Tasks:
 
     def calibrate(self, options: Json, previous: str | None) -> Json:
         identity = calibration_id_of(self._record.id)
-        calibration = calibrate(read_scan(self._folder / ARCHIVE), self._array(), Options(**options))
+        calibration = calibrate(read_scan(self._folder / ARCHIVE), self._array, Options(**options))
         earlier = load_calibration(calibration_folder(self._root, previous)) if previous else None
         save_calibration(
             stamped(calibration, self._record.id, earlier, identity), calibration_folder(self._root, identity)
@@ -94,7 +94,7 @@ class Tasks:
     def image(self, calibration_id: str | None, stale: bool, drift_tolerance: float | None) -> Json:
         scan, check = read_scan(self._folder / ARCHIVE), None
         if calibration_id is None:
-            volume = uncalibrated_image(scan.take_channels(self._array().match(scan.channels, "the readout")[0]))
+            volume = uncalibrated_image(scan.take_channels(self._array.match(scan.channels, "the readout")[0]))
         else:
             calibration = load_calibration(calibration_folder(self._root, calibration_id))
             check = verify(scan, calibration, drift_tolerance) if drift_tolerance else None
@@ -108,7 +108,7 @@ class Tasks:
             "shape": volume.data.shape,
             "affine": volume.affine.tolist(),
             "frame": "array" if calibration_id else "voxel",
-            "landmarks_m": self._array().landmarks(),
+            "landmarks_m": self._array.landmarks(),
             "calibration_id": calibration_id,
             "calibration_stale": stale or bool(check and check.outcome == "drifted"),
             "verification": check.document() if check else None,
