@@ -58,15 +58,16 @@ def test_coil_shapes_match_mnes_definitions(coil_type):
     lines = (Path(mne.__file__).parent / "data" / "coil_def.dat").read_text().splitlines()
     start = next(i for i, line in enumerate(lines) if '"' in line and line.split()[1:3] == [str(coil_type), "2"])
     table = np.loadtxt(lines[start + 1 : start + 1 + int(lines[start].split()[3])])
-    # MNE's Vectorview points lie 0.3 mm above the stated position; ulfd's loops lie at it.
-    table[:, 3] -= table[:, 3].min()
-    offsets = BELOW[:, None] - table[:, 1:4]
+    # Seen from both sides, a shift along the normal cannot pass for the coarseness of MNE's few points.
+    points = np.vstack([BELOW, np.eye(3)[2] * np.ptp(table[:, 3]) - BELOW])
+    offsets = points[:, None] - table[:, 1:4]
     distance = np.linalg.norm(offsets, axis=2, keepdims=True)
     theirs = table[:, 0] @ (3 * offsets * offsets[..., 2:] / distance**5 - table[:, 4:] / distance**3)
-    ours = fields(alone(COIL_TYPES[coil_type]), BELOW)[:, 0].T
-    scale = np.sum(ours * theirs) / np.sum(theirs**2)
+    ours, lowered = (fields(alone(COIL_TYPES[coil_type]), points + z * np.eye(3)[2])[:, 0].T.ravel() for z in (0, 1e-3))
+    (scale, millimetres), misfit = np.linalg.lstsq(np.c_[ours, lowered - ours], theirs.ravel(), rcond=None)[:2]
     assert scale > 0
-    assert np.linalg.norm(ours - scale * theirs) < 0.025 * np.linalg.norm(ours)
+    assert abs(millimetres / scale) < 0.02
+    assert np.sqrt(misfit) < (0.02 if COIL_TYPES[coil_type].kind == "planar" else 0.005) * np.linalg.norm(theirs)
 
 
 @pytest.mark.parametrize("name", helmets.BUILT_IN)

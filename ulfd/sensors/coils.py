@@ -24,12 +24,16 @@ class Loop:
 
 @dataclass(frozen=True)
 class CoilShape:
-    """A standard coil. `size` is the side or diameter; `baseline` joins the centres of its loops."""
+    """A standard coil. `size` is the side or diameter; `baseline` joins the centres of its loops.
+
+    Each loop is wound once at each of `heights` along the normal, and those turns share its weight.
+    """
 
     kind: Kind
     outline: Outline
     size: float
     baseline: float = 0.0
+    heights: tuple[float, ...] = (0.0,)
 
     def describe(self) -> str:
         names = {
@@ -42,6 +46,13 @@ class CoilShape:
         return f"{self.size * 1e3:.4g} mm {self.outline} {names[self.kind]}{baseline}"
 
     def loops(self) -> list[Loop]:
+        return [
+            Loop(loop.vertices + np.array([0, 0, height]), loop.turns / len(self.heights))
+            for loop in self._single_turns()
+            for height in self.heights
+        ]
+
+    def _single_turns(self) -> list[Loop]:
         if self.kind == "planar":
             half = self._planar_half()
             # Turning by 180° keeps the winding sense.
@@ -72,7 +83,9 @@ def _circle(diameter: float) -> np.ndarray:
     return radius * np.stack([np.cos(angles), np.sin(angles), 0 * angles], axis=1)
 
 
-_VECTORVIEW_PLANAR = CoilShape("planar", "square", 26.39e-3, 16.8e-3)
+# MNE puts a Vectorview's wires this far along the normal from the stated position.
+_VECTORVIEW_HEIGHT = (0.3e-3,)
+_VECTORVIEW_PLANAR = CoilShape("planar", "square", 26.39e-3, 16.8e-3, _VECTORVIEW_HEIGHT)
 
 # The SQUID coils of MNE's coil definitions, by FIF coil type.
 COIL_TYPES: dict[int, CoilShape] = {
@@ -81,10 +94,10 @@ COIL_TYPES: dict[int, CoilShape] = {
     3013: _VECTORVIEW_PLANAR,
     3014: _VECTORVIEW_PLANAR,
     3015: _VECTORVIEW_PLANAR,
-    3022: CoilShape("magnetometer", "square", 25.8e-3),
-    3023: CoilShape("magnetometer", "square", 25.8e-3),
-    3024: CoilShape("magnetometer", "square", 21e-3),
-    3025: CoilShape("magnetometer", "square", 28e-3),
+    3022: CoilShape("magnetometer", "square", 25.8e-3, heights=_VECTORVIEW_HEIGHT),
+    3023: CoilShape("magnetometer", "square", 25.8e-3, heights=_VECTORVIEW_HEIGHT),
+    3024: CoilShape("magnetometer", "square", 21e-3, heights=_VECTORVIEW_HEIGHT),
+    3025: CoilShape("magnetometer", "square", 28e-3, heights=_VECTORVIEW_HEIGHT),
     4001: CoilShape("magnetometer", "round", 23e-3),
     4002: CoilShape("axial", "round", 18e-3, 50e-3),
     5001: CoilShape("axial", "round", 18e-3, 50e-3),
@@ -95,7 +108,7 @@ COIL_TYPES: dict[int, CoilShape] = {
     7501: CoilShape("axial", "round", 14.86e-3, 57.4e-3),
     9001: CoilShape("axial", "round", 20e-3, 50e-3),
     9101: CoilShape("axial", "round", 20.5e-3, 50e-3),
-    9102: CoilShape("axial", "round", 16.6e-3, 47e-3),
+    9102: CoilShape("axial", "round", 16.6e-3, 47e-3, heights=(0.0, 1.5e-3)),
 }
 
 
