@@ -16,7 +16,7 @@ from threadpoolctl import threadpool_limits
 import ulfd
 from common import MAGNETOMETERS, ROOT, in_parallel, row, run
 from ulfd.daemon.acquisition import Acquisition
-from ulfd.daemon.config import Config
+from ulfd.daemon.config import Config, SequenceSettings
 from ulfd.daemon.hardware import Hardware
 from ulfd.daemon.store import Store
 from ulfd.endpoints import free_endpoint
@@ -156,7 +156,7 @@ def ingest() -> None:
         with (
             tempfile.TemporaryDirectory() as folder,
             threadpool_limits(1),
-            closing(Store(Path(folder), "setup", array)) as store,
+            closing(Store(Path(folder), array, SequenceSettings())) as store,
         ):
             config = Config(
                 store=folder,

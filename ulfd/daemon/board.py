@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from ulfd.daemon.config import Config
 from ulfd.daemon.store import Store
 from ulfd.messages import Json
+from ulfd.sensors.former_wires import STALE_REASON
 
 log = logging.getLogger("ulfd")
 
@@ -46,6 +47,8 @@ class Board:
             return None
         entry = self._store.calibrations[in_force.id]
         age, stale = time.time() - entry["acquired"], in_force.stale
+        if not stale and entry["setup"] == self._store.former_setup:
+            stale = STALE_REASON
         if not stale and age > self._config.calibration.max_age:
             stale = "it is older than calibration.max_age"
         known = {key: entry[key] for key in ("id", "created", "predicted_error_m")}

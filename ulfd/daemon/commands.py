@@ -124,7 +124,7 @@ class Commands:
             {key: value for key, value in entry.items() if key not in ("setup", "acquired")}
             | {
                 "in_force": bool(in_force and in_force.id == identity),
-                "same_setup": entry["setup"] == self._store.setup,
+                "same_setup": self._store.is_ours(entry["setup"]),
             }
             for identity, entry in self._store.calibrations.items()
         ]
@@ -155,7 +155,7 @@ class Commands:
             raise RequestRefused("busy", "a scan is under way. Wait for it, or abort it, before rolling back.")
         store, in_force = self._store, self._store.in_force
         usable = [
-            key for key, entry in store.calibrations.items() if entry["accepted"] and entry["setup"] == store.setup
+            key for key, entry in store.calibrations.items() if entry["accepted"] and store.is_ours(entry["setup"])
         ]
         earlier = [key for key in usable if in_force is None or key < in_force.id]
         identity = request.id or (earlier[-1] if earlier else None)

@@ -131,7 +131,7 @@ class Engine(threading.Thread):
         left = list(self._backlog)
         self._work_off_backlog()
         scans = [self._store.scans[scan_id] for scan_id in left]
-        ours = [scan for scan in scans if scan.setup == self._store.setup and scan.state in ("done", "aborted")]
+        ours = [scan for scan in scans if self._store.is_ours(scan.setup) and scan.state in ("done", "aborted")]
         policy, current = self._config.calibration.startup, self._board.calibration()
         wanted = policy == "always" or (policy == "if-stale" and (current is None or current["stale"]))
         # After a resumed scan, a subject may still be in the helmet.

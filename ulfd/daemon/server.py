@@ -14,7 +14,7 @@ from ulfd import keys
 from ulfd.daemon import systemd
 from ulfd.daemon.board import Board, Event
 from ulfd.daemon.commands import Commands
-from ulfd.daemon.config import Config, NetworkSettings, setup_key
+from ulfd.daemon.config import Config, NetworkSettings
 from ulfd.daemon.engine import Engine
 from ulfd.daemon.store import Store
 from ulfd.endpoints import bindable
@@ -39,7 +39,7 @@ def serve(config: Config, array: SensorArray) -> None:
     with ExitStack() as stack:
         # Demodulation is one small product a shot; BLAS threads would only spin against the worker.
         stack.enter_context(threadpool_limits(1, "blas"))
-        store = stack.enter_context(closing(Store(config.store, setup_key(array, config.sequence), array)))
+        store = stack.enter_context(closing(Store(config.store, array, config.sequence)))
         control, publisher = _open_sockets(stack, config.network)
         board = Board(config, store)
         engine = Engine(config, array, store, board)

@@ -6,16 +6,19 @@ import logging
 import re
 import shutil
 import threading
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, Literal
 
 from pydantic import BaseModel, Field
 
-from ulfd.daemon.scan_record import IMAGE, ScanRecord
+from ulfd.daemon.config import SequenceSettings, setup_key
+from ulfd.daemon.scan_record import IMAGE, UNFINISHED, ScanRecord
 from ulfd.errors import UlfdError
 from ulfd.formats.atomic import PARTIAL_PREFIX, WriteError, write_text
-from ulfd.formats.calibration_file import FILE_NAME, array_document
+from ulfd.formats.calibration_file import FILE_NAME, array_document, array_from_document
 from ulfd.sensors.array import SensorArray
+from ulfd.sensors.former_wires import is_former_wiring
 
 log = logging.getLogger("ulfd")
 
@@ -49,14 +52,22 @@ def array_path(root: Path, setup: str) -> Path:
     return root / "arrays" / f"{setup}.json"
 
 
+def read_array(root: Path, setup: str) -> SensorArray:
+    return array_from_document(json.loads(array_path(root, setup).read_bytes()))
+
+
 def calibration_id_of(scan_id: str) -> str:
     return scan_id.replace("scan", "cal")
 
 
 class Store:
-    """Holds the folder's lock. Ids are looked up in `scans` and `calibrations` before they become paths."""
+    """Holds the folder's lock. Ids are looked up in `scans` and `calibrations` before they become paths.
 
-    def __init__(self, root: Path, setup: str, array: SensorArray) -> None:
+    `setup` names the daemon's array and sequence; `former_setup` names the same with ulfd 0.1's wires, if stored.
+    """
+
+    def __init__(self, root: Path, array: SensorArray, sequence: SequenceSettings) -> None:
+        setup = setup_key(array, sequence)
         self.root, self.setup = root, setup
         self._writing = threading.RLock()
         try:
@@ -80,6 +91,22 @@ class Store:
         self.calibrations: dict[str, dict[str, Any]] = {}
         self._last_number = 0
         self._index()
+        self.former_setup = self._find_former_setup(array, sequence)
+        for record in self.scans.values():
+            if record.setup == self.former_setup and record.state in UNFINISHED:
+                self.save(record, setup=setup)
+
+    def _find_former_setup(self, array: SensorArray, sequence: SequenceSettings) -> str | None:
+        for setup in {record.setup for record in self.scans.values()} - {self.setup}:
+            with suppress(OSError, ValueError, KeyError):
+                stored = read_array(self.root, setup)
+                if setup_key(stored, sequence) == setup and is_former_wiring(stored, array):
+                    return setup
+        return None
+
+    def is_ours(self, setup: str) -> bool:
+        """Whether what was taken under `setup` was taken with this daemon's helmet and sequence."""
+        return setup in (self.setup, self.former_setup)
 
     def _read_state(self) -> _State:
         path = self.root / "store.json"
@@ -140,7 +167,7 @@ class Store:
     @property
     def in_force(self) -> InForce | None:
         """For this daemon's set-up. Those of other set-ups are kept, but never offered."""
-        entry = self._state.in_force.get(self.setup)
+        entry = self._state.in_force.get(self.setup) or self._state.in_force.get(self.former_setup or "")
         return entry if entry and entry.id in self.calibrations else None
 
     def put_in_force(self, entry: InForce) -> None:

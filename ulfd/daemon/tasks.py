@@ -1,6 +1,5 @@
 """The heavy steps, which run in the worker process. They take and return JSON, and work on stored files."""
 
-import json
 from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
@@ -14,9 +13,8 @@ from ulfd.calibration.options import Options
 from ulfd.calibration.reconstruct import calibrated_image, uncalibrated_image
 from ulfd.calibration.verify import verify
 from ulfd.daemon.scan_record import ARCHIVE, IMAGE, ScanRecord, journalled_shots
-from ulfd.daemon.store import array_path, calibration_folder, calibration_id_of, scan_folder
+from ulfd.daemon.store import calibration_folder, calibration_id_of, read_array, scan_folder
 from ulfd.formats.calibration_file import (
-    array_from_document,
     load_calibration,
     mapping_document,
     save_calibration,
@@ -39,7 +37,7 @@ class Tasks:
 
     @cached_property
     def _array(self) -> SensorArray:
-        return array_from_document(json.loads(array_path(self._root, self._record.setup).read_bytes()))
+        return read_array(self._root, self._record.setup)
 
     def _scan_so_far(self) -> Scan:
         shots, flagged, _ = journalled_shots(self._folder, self._record)
@@ -97,7 +95,8 @@ class Tasks:
             volume = uncalibrated_image(scan.take_channels(self._array.match(scan.channels, "the readout")[0]))
         else:
             calibration = load_calibration(calibration_folder(self._root, calibration_id))
-            check = verify(scan, calibration, drift_tolerance) if drift_tolerance else None
+            # The check uses today's wires, which an older calibration may lack.
+            check = verify(scan, replace(calibration, array=self._array), drift_tolerance) if drift_tolerance else None
             # Faults that a failed fit names are guesses; they must not thin out the image.
             faults = check.channel_faults if check and check.drift is not None else ()
             volume = calibrated_image(scan, calibration, leave_out=tuple(fault.channel for fault in faults))

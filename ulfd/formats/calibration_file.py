@@ -20,6 +20,7 @@ from ulfd.formats.atomic import write_text
 from ulfd.formats.text import read_bytes
 from ulfd.sensors.array import Sensor, SensorArray
 from ulfd.sensors.coils import Loop
+from ulfd.sensors.former_wires import is_former_wiring
 
 FILE_NAME = "calibration.json"
 FORMAT = "ulfd-calibration"
@@ -34,7 +35,10 @@ def stamped(
     calibration: Calibration, scan: str, previous: Calibration | None, identity: str | None = None
 ) -> Calibration:
     """Give a new calibration its identity, and its drift from the one before."""
-    comparable = previous is not None and previous.array.fingerprint() == calibration.array.fingerprint()
+    comparable = previous is not None and (
+        previous.array.fingerprint() == calibration.array.fingerprint()
+        or is_former_wiring(previous.array, calibration.array)
+    )
     drift = drift_between(previous, calibration) if previous and comparable else None
     return replace(
         calibration,

@@ -1,0 +1,37 @@
+"""Recognising arrays that ulfd 0.1 stored, whose loops all lay at the coils' stated positions."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ulfd.sensors.array import Sensor, SensorArray, channel_key
+from ulfd.sensors.coils import COIL_TYPES
+
+STALE_REASON = "it was made before the coils' wires were put where MNE has them, and may be up to 0.7 mm off"
+
+_CORRECTED = {shape.describe(): shape for shape in COIL_TYPES.values() if shape.heights != (0.0,)}
+_SAME_PLACE = 1e-6
+
+
+def is_former_wiring(stored: SensorArray, current: SensorArray) -> bool:
+    """Whether `stored` is `current` but for the heights of the wires that have since been corrected."""
+    earlier = {channel_key(sensor.name): sensor for sensor in stored.sensors}
+    if earlier.keys() != set(map(channel_key, current.names)) or stored.fingerprint() == current.fingerprint():
+        return False
+    pairs = ((earlier[channel_key(sensor.name)], sensor) for sensor in current.sensors)
+    return all(_same_wires(old, new) or _same_wires(_corrected(old), new) for old, new in pairs)
+
+
+def _corrected(sensor: Sensor) -> Sensor:
+    heights = _CORRECTED[sensor.coil].heights if sensor.coil in _CORRECTED else (0.0,)
+    loops = tuple(
+        replace(loop, vertices=loop.vertices + height * sensor.normal, turns=loop.turns / len(heights))
+        for loop in sensor.loops
+        for height in heights
+    )
+    return replace(sensor, loops=loops)
+
+
+def _same_wires(one: Sensor, other: Sensor) -> bool:
+    numbers = [np.concatenate([np.append(loop.vertices, loop.turns) for loop in s.loops]) for s in (one, other)]
+    return numbers[0].shape == numbers[1].shape and np.allclose(*numbers, rtol=0, atol=_SAME_PLACE)
