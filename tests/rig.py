@@ -7,8 +7,8 @@ import numpy as np
 
 import ulfd
 from ulfd.daemon.scan_record import ScanRecord, read_entries
-from ulfd.endpoints import free_endpoint
-from ulfd.simulator_remote import Child
+from ulfd.remote.endpoints import free_endpoint
+from ulfd.remote.simulator import Child
 from ulfd_sim.settings import Faults, merged
 
 SMALL = {"matrix": [32, 16, 16], "voxel_size": [0.006, 0.012, 0.012]}

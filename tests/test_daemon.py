@@ -16,7 +16,7 @@ import ulfd
 from conftest import ROOT, command
 from rig import PATIENCE, SMALL, SMALL_SCANNER, Rig, error_mm, until
 from ulfd.daemon.journal import read_journal
-from ulfd.endpoints import free_endpoint
+from ulfd.remote.endpoints import free_endpoint
 from ulfd_sim.testing import Simulator
 
 

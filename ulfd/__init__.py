@@ -10,8 +10,8 @@ from ulfd.errors import DaemonTimeout, InputError, RequestRefused, UlfdError
 
 if TYPE_CHECKING:
     from ulfd.calibration.result import Calibration
-    from ulfd.client import Client, Image
     from ulfd.formats.calibration_file import load_calibration
+    from ulfd.remote.client import Client, Image
 
 __version__ = "0.1.0"
 __all__ = [
@@ -27,8 +27,8 @@ __all__ = [
 
 _HOMES = {
     "Calibration": "ulfd.calibration.result",
-    "Client": "ulfd.client",
-    "Image": "ulfd.client",
+    "Client": "ulfd.remote.client",
+    "Image": "ulfd.remote.client",
     "load_calibration": "ulfd.formats.calibration_file",
 }
 

@@ -7,12 +7,12 @@ from typing import Annotated, Any
 
 import typer
 
-from ulfd import endpoints
 from ulfd.cli.terminal import new_app, run, start_logging
 from ulfd.errors import InputError, UlfdError
 from ulfd.formats.yaml_settings import load_settings, parse_yaml
+from ulfd.remote import endpoints
+from ulfd.remote.simulator import ask_simulator
 from ulfd.sensors.array import SensorArray
-from ulfd.simulator_remote import ask_simulator
 from ulfd_sim.settings import SimulatorSettings, merged
 
 app = new_app("A simulated MEG–MRI scanner.")

@@ -14,9 +14,9 @@ import numpy as np
 import zmq
 from threadpoolctl import threadpool_limits
 
-from ulfd.endpoints import bindable
 from ulfd.errors import InputError, UlfdError
-from ulfd.messages import pack, unpack
+from ulfd.remote.endpoints import bindable
+from ulfd.remote.messages import pack, unpack
 from ulfd.sensors.array import SensorArray
 from ulfd_drivers import DeviceServer, protocol
 from ulfd_drivers.protocol import Buffer, Configure, Fire

@@ -5,10 +5,10 @@ from typing import Annotated, Any, Literal
 
 from pydantic import AfterValidator, Field
 
-from ulfd import endpoints
 from ulfd.daemon.config import ArraySettings, Endpoint, SequenceSettings
 from ulfd.errors import InputError
 from ulfd.formats.yaml_settings import Settings, validate
+from ulfd.remote import endpoints
 from ulfd.sensors.array import SensorArray
 from ulfd.units import Duration, Frequency, Length, between
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import pytest
 
-from ulfd.simulator_remote import Simulator
+from ulfd.remote.simulator import Simulator
 
 __all__ = ["Simulator", "start_simulator"]
 

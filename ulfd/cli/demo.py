@@ -13,11 +13,11 @@ import typer
 from ulfd.cli.files import print_calibration
 from ulfd.cli.remote import follow
 from ulfd.cli.terminal import print_rows
-from ulfd.client import Client, Image, require_done
-from ulfd.endpoints import free_endpoint
 from ulfd.errors import DaemonTimeout
-from ulfd.messages import Json
-from ulfd.simulator_remote import Child, Simulator
+from ulfd.remote.client import Client, Image, require_done
+from ulfd.remote.endpoints import free_endpoint
+from ulfd.remote.messages import Json
+from ulfd.remote.simulator import Child, Simulator
 
 if TYPE_CHECKING:
     from ulfd.calibration.result import Calibration

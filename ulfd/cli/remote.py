@@ -14,9 +14,9 @@ import typer
 from ulfd.cli.files import print_calibration
 from ulfd.cli.status_view import progress_line, status_rows
 from ulfd.cli.terminal import REJECTED, AsJson, print_json, print_rows, print_table, printable
-from ulfd.client import Client, require_done
 from ulfd.errors import DaemonTimeout, InputError
-from ulfd.messages import Json
+from ulfd.remote.client import Client, require_done
+from ulfd.remote.messages import Json
 
 Endpoint = Annotated[
     str | None, typer.Option(help="The control endpoint; else $ULFD_ENDPOINT, else the local default.")

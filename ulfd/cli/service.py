@@ -33,7 +33,7 @@ def keys(
     client: Annotated[str, typer.Option(help="A name for the client to authorise.")] = "client",
 ) -> None:
     """Make CurveZMQ keys, for control from another host."""
-    from ulfd.keys import make_keys
+    from ulfd.remote.keys import make_keys
 
     server, own = make_keys(folder, client)
     print(f"For the daemon: set network.keys to {server.resolve()}, and restart it.")

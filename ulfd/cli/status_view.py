@@ -4,7 +4,7 @@ import time
 
 from ulfd.cli.terminal import duration
 from ulfd.errors import name_some
-from ulfd.messages import Json
+from ulfd.remote.messages import Json
 
 
 def progress_line(progress: Json, width: int = 24) -> str:

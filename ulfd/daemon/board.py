@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 from ulfd.daemon.config import Config
 from ulfd.daemon.store import Store
-from ulfd.messages import Json
+from ulfd.remote.messages import Json
 from ulfd.sensors.former_wires import STALE_REASON
 
 log = logging.getLogger("ulfd")

@@ -16,7 +16,7 @@ from ulfd.daemon.store import InForce, Store
 from ulfd.errors import RequestRefused, UlfdError
 from ulfd.formats.image_file import read_image
 from ulfd.formats.yaml_settings import Settings, validate
-from ulfd.messages import Json, pack, unpack
+from ulfd.remote.messages import Json, pack, unpack
 
 log = logging.getLogger("ulfd")
 

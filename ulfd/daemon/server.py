@@ -10,17 +10,17 @@ import zmq
 from threadpoolctl import threadpool_limits
 from zmq.auth.thread import ThreadAuthenticator
 
-from ulfd import keys
 from ulfd.daemon import systemd
 from ulfd.daemon.board import Board, Event
 from ulfd.daemon.commands import Commands
 from ulfd.daemon.config import Config, NetworkSettings
 from ulfd.daemon.engine import Engine
 from ulfd.daemon.store import Store
-from ulfd.endpoints import bindable
 from ulfd.errors import UlfdError
 from ulfd.limits import MAX_REQUEST_BYTES
-from ulfd.messages import pack
+from ulfd.remote import keys
+from ulfd.remote.endpoints import bindable
+from ulfd.remote.messages import pack
 from ulfd.sensors.array import SensorArray
 
 log = logging.getLogger("ulfd")

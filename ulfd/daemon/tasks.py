@@ -26,7 +26,7 @@ from ulfd.formats.mrd_read import read_scan
 from ulfd.formats.mrd_write import write_shots
 from ulfd.imaging.scan import Scan
 from ulfd.imaging.shots import assemble
-from ulfd.messages import Json
+from ulfd.remote.messages import Json
 from ulfd.sensors.array import SensorArray
 
 

@@ -14,9 +14,9 @@ from typing import TYPE_CHECKING, Any, Self
 
 import zmq
 
-from ulfd import endpoints
 from ulfd.errors import DaemonTimeout, RequestRefused, UlfdError
-from ulfd.messages import Json, pack, unpack
+from ulfd.remote import endpoints
+from ulfd.remote.messages import Json, pack, unpack
 
 if TYPE_CHECKING:
     import numpy as np
@@ -196,7 +196,7 @@ class Client:
         socket = self._context.socket(kind)
         socket.linger, socket.rcvhwm, socket.tcp_keepalive = 0, 64, 1
         if self._keys:
-            from ulfd.keys import secure_client
+            from ulfd.remote.keys import secure_client
 
             secure_client(socket, Path(self._keys))
         try:

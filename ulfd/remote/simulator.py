@@ -9,9 +9,9 @@ from typing import Any, Self
 
 import zmq
 
-from ulfd.endpoints import free_endpoint
 from ulfd.errors import InputError, UlfdError
-from ulfd.messages import Json, pack, unpack
+from ulfd.remote.endpoints import free_endpoint
+from ulfd.remote.messages import Json, pack, unpack
 
 
 def ask_simulator(endpoint: str, command: str, timeout: float, **fields: Any) -> Json | None:

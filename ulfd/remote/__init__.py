@@ -1,0 +1,1 @@
+"""Talking to the daemon and the simulator from another process."""
