@@ -28,8 +28,8 @@ from ulfd.calibration.problem import Geometry, Problem
 from ulfd.calibration.result import Calibration
 from ulfd.calibration.slices import FINE
 from ulfd.calibration.uncertainty import random_error, systematic_error
-from ulfd.formats.arrays import load_array
-from ulfd.formats.figures import save_png
+from ulfd.formats.helmets.load import load_array
+from ulfd.formats.report.figures import save_png
 from ulfd.sensors.profiles import precession_frame
 from ulfd_sim.scene import Scene
 from ulfd_sim.settings import Phantom, TrueGeometry

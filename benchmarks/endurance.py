@@ -19,8 +19,8 @@ from ulfd.daemon.acquisition import Acquisition
 from ulfd.daemon.config import Config, SequenceSettings
 from ulfd.daemon.hardware import Hardware
 from ulfd.daemon.store import Store
-from ulfd.formats.arrays import load_array
-from ulfd.formats.mrd_read import read_scan
+from ulfd.formats.helmets.load import load_array
+from ulfd.formats.mrd.read import read_scan
 from ulfd.remote.endpoints import free_endpoint
 from ulfd_drivers import DeviceServer, protocol
 from ulfd_sim.testing import Simulator

@@ -21,7 +21,7 @@ from common import (
 )
 from ulfd.calibration.shot_plan import PROVISIONAL_SHOTS, StoppingRule, short_plan
 from ulfd.calibration.verify import verify
-from ulfd.formats.figures import save_png
+from ulfd.formats.report.figures import save_png
 from ulfd_sim.scene import Scene
 from ulfd_sim.settings import TrueGeometry
 

@@ -41,7 +41,7 @@ def shots_of(scan):
 
 
 def write_scan(path, scan):
-    from ulfd.formats.mrd_write import write_shots
+    from ulfd.formats.mrd.write import write_shots
 
     write_shots(path, shots_of(scan), scan.channels, scan.matrix, scan.voxel_size, 2129.0, 1.175e-3)
     return path

@@ -13,7 +13,7 @@ from ulfd.calibration.shot_plan import StoppingRule, short_plan
 from ulfd.calibration.uncertainty import random_error, systematic_error
 from ulfd.calibration.verify import verify
 from ulfd.errors import InputError, UlfdError
-from ulfd.formats.arrays import load_array
+from ulfd.formats.helmets.load import load_array
 from ulfd.sensors.array import SensorArray, place_sensor
 from ulfd.sensors.coils import CoilShape
 from ulfd.sensors.profiles import precession_frame

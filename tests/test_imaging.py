@@ -8,7 +8,7 @@ from conftest import MAGNETOMETERS
 from ulfd.calibration.mapping import Mapping
 from ulfd.daemon.config import SequenceSettings
 from ulfd.daemon.ingest import Receiver
-from ulfd.formats.mrd_read import read_scan
+from ulfd.formats.mrd.read import read_scan
 from ulfd.imaging.demodulation import Demodulator, Timing, disturbed
 from ulfd.imaging.drift import frequency_offset
 from ulfd.imaging.fourier import to_image

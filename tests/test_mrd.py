@@ -13,8 +13,8 @@ import xmlschema
 
 from conftest import MAGNETOMETERS, command, write_scan
 from ulfd.errors import InputError, UlfdWarning
-from ulfd.formats.mrd_header import Header, Space, header_xml
-from ulfd.formats.mrd_read import read_scan
+from ulfd.formats.mrd.header import Header, Space, header_xml
+from ulfd.formats.mrd.read import read_scan
 from ulfd.imaging.fourier import to_image, to_kspace
 from ulfd_sim.scene import complex_noise
 

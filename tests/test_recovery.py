@@ -11,7 +11,7 @@ import zmq
 import ulfd
 from conftest import command
 from rig import PATIENCE, SMALL_SCANNER, error_mm, until
-from ulfd.formats.mrd_read import read_scan
+from ulfd.formats.mrd.read import read_scan
 from ulfd_sim.testing import Simulator
 
 

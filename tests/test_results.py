@@ -11,9 +11,9 @@ from conftest import MAGNETOMETERS, SIX_MM, command, fit, write_scan
 from ulfd.calibration.channels import ChannelFault
 from ulfd.calibration.reconstruct import calibrated_image, uncalibrated_image
 from ulfd.formats.atomic import atomic_path
-from ulfd.formats.calibration_file import save_calibration, stamped
-from ulfd.formats.nifti import Provenance, read_calibrated_nifti, write_nifti
-from ulfd.formats.report import write_report
+from ulfd.formats.report.page import write_report
+from ulfd.formats.results.calibration_file import save_calibration, stamped
+from ulfd.formats.results.nifti import Provenance, read_calibrated_nifti, write_nifti
 from ulfd.imaging.resample import Volume
 from ulfd_sim.scene import Scene
 from ulfd_sim.settings import Phantom, TrueGeometry

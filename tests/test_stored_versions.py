@@ -11,8 +11,8 @@ from rig import PATIENCE
 from ulfd.daemon.config import SequenceSettings
 from ulfd.daemon.scan_record import read_entries
 from ulfd.daemon.store import Store
-from ulfd.formats.arrays import load_array
-from ulfd.formats.image_file import read_image
+from ulfd.formats.helmets.load import load_array
+from ulfd.formats.results.image_file import read_image
 
 
 def test_a_version_1_store_opens(tmp_path):

@@ -7,7 +7,7 @@ import pytest
 from conftest import ROOT
 from ulfd.daemon.config import load_config, setup_key
 from ulfd.errors import InputError, UlfdWarning
-from ulfd.formats.arrays import load_array
+from ulfd.formats.helmets.load import load_array
 from ulfd.formats.yaml_settings import load_settings
 from ulfd_sim.settings import SimulatorSettings
 

@@ -10,7 +10,7 @@ from ulfd.errors import DaemonTimeout, InputError, RequestRefused, UlfdError
 
 if TYPE_CHECKING:
     from ulfd.calibration.result import Calibration
-    from ulfd.formats.calibration_file import load_calibration
+    from ulfd.formats.results.calibration_file import load_calibration
     from ulfd.remote.client import Client, Image
 
 __version__ = "0.1.0"
@@ -29,7 +29,7 @@ _HOMES = {
     "Calibration": "ulfd.calibration.result",
     "Client": "ulfd.remote.client",
     "Image": "ulfd.remote.client",
-    "load_calibration": "ulfd.formats.calibration_file",
+    "load_calibration": "ulfd.formats.results.calibration_file",
 }
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from ulfd.calibration.shot_plan import full_plan
 from ulfd.daemon.config import SequenceSettings
 from ulfd.formats.atomic import write_text
-from ulfd.formats.mrd_write import write_shots
+from ulfd.formats.mrd.write import write_shots
 from ulfd.imaging.shots import Shot
 from ulfd.sensors.array import SensorArray
 from ulfd_drivers.protocol import Configure, Fire

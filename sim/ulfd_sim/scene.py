@@ -9,7 +9,7 @@ from scipy.spatial.transform import Rotation
 
 from ulfd.calibration.mapping import Mapping
 from ulfd.errors import InputError
-from ulfd.formats.calibration_file import mapping_document
+from ulfd.formats.results.calibration_file import mapping_document
 from ulfd.imaging.fourier import hann, to_image, voxel_grid
 from ulfd.imaging.scan import Scan, Shape, average_lines
 from ulfd.sensors.array import SensorArray

@@ -19,7 +19,7 @@ CoilTypes = Annotated[list[str] | None, typer.Option(metavar="OLD=NEW", help="Co
 
 
 def array_from_options(source: str, exclude: list[str] | None, coil_types: list[str] | None) -> "SensorArray":
-    from ulfd.formats.arrays import load_array
+    from ulfd.formats.helmets.load import load_array
 
     try:
         relabel = {int(old): int(new) for old, new in (pair.split("=") for pair in coil_types or [])}
@@ -37,14 +37,14 @@ def show(
     as_json: AsJson = False,
 ) -> None:
     """List a helmet's channels, and draw it."""
-    from ulfd.formats.calibration_file import array_document
+    from ulfd.formats.results.calibration_file import array_document
 
     if out and out.suffix.lower() != ".png":
         raise InputError(f"{out} is not a PNG file name. End it in .png.")
     helmet = array_from_options(array, exclude, coil_type)
     helmet.warn_of_idle_exclusions()
     if out:
-        from ulfd.formats import figures
+        from ulfd.formats.report import figures
 
         figures.save_png(figures.helmet_views(helmet), out)
     if as_json:

@@ -92,9 +92,9 @@ def _against_truth(calibration: "Calibration", scan: Json, truth: Json) -> list[
 def _save(out: Path, run: Path, calibration: "Calibration", image: Image, truth: Json) -> None:
     import numpy as np
 
-    from ulfd.formats import figures
     from ulfd.formats.atomic import write_text
-    from ulfd.formats.calibration_file import save_calibration
+    from ulfd.formats.report import figures
+    from ulfd.formats.results.calibration_file import save_calibration
     from ulfd.imaging.resample import Volume
 
     save_calibration(calibration, out)

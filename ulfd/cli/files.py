@@ -45,7 +45,7 @@ def _direction(text: str) -> tuple[float, float, float]:
 
 
 def print_calibration(calibration: "Calibration") -> None:
-    from ulfd.formats.describe import mapping_rows, verdict_sentence
+    from ulfd.formats.report.describe import mapping_rows, verdict_sentence
 
     print(f"{'ACCEPTED' if calibration.accepted else 'REJECTED'}. {verdict_sentence(calibration)}")
     print_rows(("Reason", reason) for reason in calibration.reasons)
@@ -57,7 +57,7 @@ def print_calibration(calibration: "Calibration") -> None:
 
 
 def _accepted(folder: Path) -> "Calibration":
-    from ulfd.formats.calibration_file import load_calibration
+    from ulfd.formats.results.calibration_file import load_calibration
 
     calibration = load_calibration(folder)
     if not calibration.accepted:
@@ -91,8 +91,8 @@ def calibrate(
     gc.disable()
     atexit.register(gc.freeze)
     from ulfd.calibration.calibrate import calibrate as fit
-    from ulfd.formats.calibration_file import FILE_NAME, load_calibration, save_calibration, stamped, summary
-    from ulfd.formats.mrd_read import read_scan
+    from ulfd.formats.mrd.read import read_scan
+    from ulfd.formats.results.calibration_file import FILE_NAME, load_calibration, save_calibration, stamped, summary
 
     radius = _length("--sphere-radius", sphere_radius, 0.01, 0.2) if sphere_radius else None
     options = Options(
@@ -132,8 +132,8 @@ def reconstruct(
 ) -> None:
     """Make a NIfTI image of a scan."""
     from ulfd.calibration.reconstruct import calibrated_image, uncalibrated_image
-    from ulfd.formats.mrd_read import read_scan
-    from ulfd.formats.nifti import Provenance, check_nifti_name, write_nifti
+    from ulfd.formats.mrd.read import read_scan
+    from ulfd.formats.results.nifti import Provenance, check_nifti_name, write_nifti
 
     check_nifti_name(out)
     if (orthogonal or exclude) and calibration is None:
@@ -172,7 +172,7 @@ def verify(
     Exits 3 if it has drifted.
     """
     from ulfd.calibration.verify import verify as check
-    from ulfd.formats.mrd_read import read_scan
+    from ulfd.formats.mrd.read import read_scan
 
     limit, stored = _length("--tolerance", tolerance, 1e-5, 0.02), _accepted(calibration)
     result = check(read_scan(scan, stored.array), stored, limit, scan.name)
@@ -192,8 +192,8 @@ def report(
     as_json: AsJson = False,
 ) -> None:
     """Write a calibration's report as one HTML page."""
-    from ulfd.formats.calibration_file import load_calibration
-    from ulfd.formats.report import write_report
+    from ulfd.formats.report.page import write_report
+    from ulfd.formats.results.calibration_file import load_calibration
 
     out = out or (folder / "report.html" if folder.is_dir() else folder.with_suffix(".html"))
     if out.suffix.lower() not in (".html", ".htm"):
@@ -216,8 +216,8 @@ def export_mne(
     as_json: AsJson = False,
 ) -> None:
     """Write the MRI and -trans.fif that MNE-Python needs."""
-    from ulfd.formats.mne_export import export_for_mne
-    from ulfd.formats.nifti import read_calibrated_nifti
+    from ulfd.formats.results.mne_export import export_for_mne
+    from ulfd.formats.results.nifti import read_calibrated_nifti
 
     volume, provenance = read_calibrated_nifti(image)
     if provenance.doubtful and not allow_stale:

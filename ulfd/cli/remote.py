@@ -108,7 +108,7 @@ def scan(
     """
     if out:
         from ulfd.formats.atomic import check_writable
-        from ulfd.formats.nifti import check_nifti_name
+        from ulfd.formats.results.nifti import check_nifti_name
 
         check_nifti_name(out)
         check_writable(out)
@@ -130,7 +130,7 @@ def scan(
 
 
 def _show_calibration(client: Client, ended: Json, as_json: bool) -> bool:
-    from ulfd.formats.calibration_file import summary
+    from ulfd.formats.results.calibration_file import summary
 
     result = client.calibration(id=ended["calibration_id"])
     if as_json:

@@ -14,7 +14,7 @@ from ulfd.daemon.engine import Engine
 from ulfd.daemon.scan_record import UNFINISHED, ScanKind, ScanRecord
 from ulfd.daemon.store import InForce, Store
 from ulfd.errors import RequestRefused, UlfdError
-from ulfd.formats.image_file import read_image
+from ulfd.formats.results.image_file import read_image
 from ulfd.formats.yaml_settings import Settings, validate
 from ulfd.remote.messages import Json, pack, unpack
 

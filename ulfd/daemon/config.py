@@ -7,8 +7,8 @@ from typing import Annotated, Literal, Self
 from pydantic import AfterValidator, Field, model_validator
 
 from ulfd.calibration.options import DEFAULT_DRIFT_TOLERANCE, Method, ModelChoice, Options
-from ulfd.formats.arrays import load_array
-from ulfd.formats.mrd_header import PROTON_HZ_PER_TESLA
+from ulfd.formats.helmets.load import load_array
+from ulfd.formats.mrd.header import PROTON_HZ_PER_TESLA
 from ulfd.formats.yaml_settings import Settings, load_settings
 from ulfd.limits import MAX_LIVE_MATRIX
 from ulfd.remote import endpoints

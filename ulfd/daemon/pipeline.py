@@ -13,7 +13,7 @@ from ulfd.daemon.scan_record import JOURNAL, ScanRecord
 from ulfd.daemon.store import InForce, Store, calibration_id_of
 from ulfd.daemon.worker import Worker
 from ulfd.errors import UlfdError
-from ulfd.formats.image_file import read_image
+from ulfd.formats.results.image_file import read_image
 
 log = logging.getLogger("ulfd")
 

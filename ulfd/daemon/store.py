@@ -16,7 +16,7 @@ from ulfd.daemon.config import SequenceSettings, setup_key
 from ulfd.daemon.scan_record import IMAGE, UNFINISHED, ScanRecord
 from ulfd.errors import UlfdError
 from ulfd.formats.atomic import PARTIAL_PREFIX, WriteError, write_text
-from ulfd.formats.calibration_file import FILE_NAME, array_document, array_from_document
+from ulfd.formats.results.calibration_file import FILE_NAME, array_document, array_from_document
 from ulfd.sensors.array import SensorArray
 from ulfd.sensors.former_wires import is_former_wiring
 

@@ -14,16 +14,16 @@ from ulfd.calibration.reconstruct import calibrated_image, uncalibrated_image
 from ulfd.calibration.verify import verify
 from ulfd.daemon.scan_record import ARCHIVE, IMAGE, ScanRecord, journalled_shots
 from ulfd.daemon.store import calibration_folder, calibration_id_of, read_array, scan_folder
-from ulfd.formats.calibration_file import (
+from ulfd.formats.mrd.read import read_scan
+from ulfd.formats.mrd.write import write_shots
+from ulfd.formats.results.calibration_file import (
     load_calibration,
     mapping_document,
     save_calibration,
     stamped,
     timestamp,
 )
-from ulfd.formats.image_file import write_image
-from ulfd.formats.mrd_read import read_scan
-from ulfd.formats.mrd_write import write_shots
+from ulfd.formats.results.image_file import write_image
 from ulfd.imaging.scan import Scan
 from ulfd.imaging.shots import assemble
 from ulfd.remote.messages import Json
@@ -83,7 +83,7 @@ class Tasks:
         return {}
 
     def report(self) -> Json:
-        from ulfd.formats.report import write_report
+        from ulfd.formats.report.page import write_report
 
         folder = calibration_folder(self._root, calibration_id_of(self._record.id))
         write_report(load_calibration(folder), folder / "report.html")

@@ -45,7 +45,7 @@ class Image:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write it as NIfTI. A drifted calibration, or a stale one that this scan did not confirm, is marked."""
-        from ulfd.formats.nifti import Provenance, write_nifti
+        from ulfd.formats.results.nifti import Provenance, write_nifti
         from ulfd.imaging.resample import Volume
 
         doubtful = self.calibration_stale and (self.verification or {}).get("outcome") != "holds"
@@ -95,7 +95,7 @@ class Client:
 
     def calibration(self, timeout: float | None = None, *, id: str | None = None) -> Calibration:
         """The calibration in force, waiting for one if need be; or the stored one named `id`."""
-        from ulfd.formats.calibration_file import parse_calibration
+        from ulfd.formats.results.calibration_file import parse_calibration
 
         deadline = _Deadline(timeout)
         while not id:

@@ -8,8 +8,8 @@ import h5py
 import numpy as np
 
 from ulfd.formats.atomic import WriteError, atomic_path
-from ulfd.formats.mrd_header import Header, Space, header_xml
-from ulfd.formats.mrd_read import NAVIGATOR_FLAG, NOISE_FLAG
+from ulfd.formats.mrd.header import Header, Space, header_xml
+from ulfd.formats.mrd.read import NAVIGATOR_FLAG, NOISE_FLAG
 from ulfd.imaging.scan import Shape
 from ulfd.imaging.shots import Shot
 

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from ulfd.errors import InputError
-from ulfd.formats.array_typed import plain_word, typed_array, typed_sensor, typed_shape
+from ulfd.formats.helmets.typed_coils import plain_word, typed_array, typed_sensor, typed_shape
 from ulfd.formats.text import read_typed_text, require_readable
 from ulfd.sensors.array import Sensor, SensorArray
 from ulfd.sensors.coils import shape_of_coil_type

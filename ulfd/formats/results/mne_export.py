@@ -10,7 +10,7 @@ from scipy import ndimage
 
 from ulfd.errors import InputError, UlfdWarning
 from ulfd.formats.atomic import atomic_path
-from ulfd.formats.recording import read_info
+from ulfd.formats.helmets.recording import read_info
 from ulfd.imaging.resample import Volume
 
 _SIDE = 256

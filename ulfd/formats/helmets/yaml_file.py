@@ -6,7 +6,7 @@ import numpy as np
 from pydantic import Field
 
 from ulfd.errors import InputError
-from ulfd.formats.array_typed import check_coil_length, typed_array, typed_sensor, typed_shape
+from ulfd.formats.helmets.typed_coils import check_coil_length, typed_array, typed_sensor, typed_shape
 from ulfd.formats.yaml_settings import Settings, load_settings
 from ulfd.sensors.array import SensorArray
 from ulfd.sensors.coils import CoilShape, Loop, shape_of_coil_type

@@ -21,15 +21,15 @@ def load_array(
     elif not path.exists():
         raise InputError(f"the array {source!r} is neither a file nor one of: {', '.join(BUILT_IN)}.")
     elif path.suffix.lower() in (".yaml", ".yml"):
-        from ulfd.formats.array_yaml import read_array_yaml
+        from ulfd.formats.helmets.yaml_file import read_array_yaml
 
         array = read_array_yaml(path)
     elif is_typed:
-        from ulfd.formats.array_table import read_array_table
+        from ulfd.formats.helmets.table import read_array_table
 
         array = read_array_table(path)
     else:
-        from ulfd.formats.recording import read_array_recording
+        from ulfd.formats.helmets.recording import read_array_recording
 
         array = read_array_recording(path, coil_types or {})
     return array.without(exclude)

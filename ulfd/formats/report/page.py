@@ -10,9 +10,9 @@ from matplotlib.figure import Figure
 
 from ulfd.calibration.result import Calibration, Solution
 from ulfd.calibration.uncertainty import position_covariance
-from ulfd.formats import figures
 from ulfd.formats.atomic import write_text
-from ulfd.formats.describe import distortion, mapping_rows, verdict_sentence
+from ulfd.formats.report import figures
+from ulfd.formats.report.describe import distortion, mapping_rows, verdict_sentence
 
 _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; max-width: 62rem; margin: 1.5rem auto; padding: 0 1rem; color: #212529; }

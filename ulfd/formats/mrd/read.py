@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from ulfd.errors import InputError, UlfdWarning
-from ulfd.formats.mrd_container import Container, open_container
-from ulfd.formats.mrd_header import Header, parse_header
+from ulfd.formats.mrd.container import Container, open_container
+from ulfd.formats.mrd.header import Header, parse_header
 from ulfd.imaging.fourier import to_image, to_kspace
 from ulfd.imaging.scan import Scan, central
 from ulfd.limits import MAX_CHANNELS, MAX_KSPACE_BYTES

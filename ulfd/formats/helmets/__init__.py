@@ -1,0 +1,1 @@
+"""Sensor arrays from tables, YAML files and MEG recordings."""
