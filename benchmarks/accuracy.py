@@ -22,12 +22,12 @@ from common import (
     run,
     scene,
 )
-from ulfd.calibration.likelihood import Fit
-from ulfd.calibration.mapping import Mapping
-from ulfd.calibration.problem import Geometry, Problem
+from ulfd.calibration.fit.problem import Geometry, Problem
+from ulfd.calibration.fit.slices import FINE
+from ulfd.calibration.fit.solver import Fit
 from ulfd.calibration.result import Calibration
-from ulfd.calibration.slices import FINE
 from ulfd.calibration.uncertainty import random_error, systematic_error
+from ulfd.encoding.mapping import Mapping
 from ulfd.formats.helmets.load import load_array
 from ulfd.formats.report.figures import save_png
 from ulfd.sensors.profiles import precession_frame

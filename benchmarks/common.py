@@ -13,9 +13,9 @@ from threadpoolctl import threadpool_limits
 
 from ulfd.calibration import published
 from ulfd.calibration.calibrate import calibrate
-from ulfd.calibration.mapping import Mapping
 from ulfd.calibration.options import Options
 from ulfd.calibration.result import Calibration
+from ulfd.encoding.mapping import Mapping
 from ulfd.imaging.fourier import voxel_grid
 from ulfd.imaging.scan import Scan
 from ulfd.sensors.profiles import precession_frame

@@ -7,7 +7,7 @@ mask for nothing. It does not interpolate the profiles.
 import numpy as np
 from scipy import fft, optimize
 
-from ulfd.calibration.mapping import Mapping
+from ulfd.encoding.mapping import Mapping
 from ulfd.imaging.fourier import hann
 from ulfd.imaging.scan import Scan
 from ulfd.sensors.array import SensorArray

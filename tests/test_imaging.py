@@ -5,9 +5,9 @@ import pytest
 from scipy.spatial.transform import Rotation
 
 from conftest import MAGNETOMETERS
-from ulfd.calibration.mapping import Mapping
 from ulfd.daemon.config import SequenceSettings
 from ulfd.daemon.ingest import Receiver
+from ulfd.encoding.mapping import Mapping
 from ulfd.formats.mrd.read import read_scan
 from ulfd.imaging.demodulation import Demodulator, Timing, disturbed
 from ulfd.imaging.drift import frequency_offset

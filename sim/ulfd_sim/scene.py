@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from ulfd.calibration.mapping import Mapping
+from ulfd.encoding.mapping import Mapping
 from ulfd.errors import InputError
 from ulfd.formats.results.calibration_file import mapping_document
 from ulfd.imaging.fourier import hann, to_image, voxel_grid

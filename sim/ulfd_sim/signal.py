@@ -10,7 +10,7 @@ from collections.abc import Callable, Sequence
 import finufft
 import numpy as np
 
-from ulfd.calibration.mapping import Mapping
+from ulfd.encoding.mapping import Mapping
 from ulfd.imaging.scan import Shape
 from ulfd.parallel import thread_count
 from ulfd.sensors.array import SensorArray

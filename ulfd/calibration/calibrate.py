@@ -8,14 +8,14 @@ from threadpoolctl import threadpool_limits
 
 from ulfd.calibration import verdict
 from ulfd.calibration.channels import ChannelComparison
-from ulfd.calibration.edge import constrain_to_sphere, measure_edge
-from ulfd.calibration.estimate import Estimator
-from ulfd.calibration.likelihood import DISTORTION_THAT_MATTERS, Fit, NoSolution
-from ulfd.calibration.mapping import Mapping
+from ulfd.calibration.fit.solver import DISTORTION_THAT_MATTERS, Fit, NoSolution
 from ulfd.calibration.options import Options
 from ulfd.calibration.reconstruct import magnetisation
 from ulfd.calibration.result import Calibration, Solution
+from ulfd.calibration.sphere_edge import constrain_to_sphere, measure_edge
+from ulfd.calibration.stages import Estimator
 from ulfd.calibration.uncertainty import checked_region, error_bound
+from ulfd.encoding.mapping import Mapping
 from ulfd.errors import InputError
 from ulfd.imaging.fourier import voxel_grid
 from ulfd.imaging.scan import Scan

@@ -10,7 +10,7 @@ from typing import Literal
 import numpy as np
 from scipy import ndimage, optimize
 
-from ulfd.calibration.mapping import Mapping, monomials
+from ulfd.encoding.mapping import Mapping, monomials
 from ulfd.imaging.fourier import hann, to_image
 from ulfd.imaging.scan import Scan
 from ulfd.sensors.array import SensorArray

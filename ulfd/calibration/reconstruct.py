@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from ulfd.calibration.channels import unusable_channels
-from ulfd.calibration.problem import Geometry, Problem
+from ulfd.calibration.fit.problem import Geometry, Problem
 from ulfd.calibration.result import Calibration
 from ulfd.calibration.verdict import millimetres
 from ulfd.errors import InputError

@@ -6,8 +6,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ulfd.calibration.channels import ChannelFault
-from ulfd.calibration.mapping import Mapping
 from ulfd.calibration.uncertainty import position_covariance
+from ulfd.encoding.mapping import Mapping
 from ulfd.errors import InputError, UlfdError
 from ulfd.imaging.scan import Shape
 from ulfd.sensors.array import SensorArray

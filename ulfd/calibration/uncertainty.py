@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from ulfd.calibration.edge import directions
-from ulfd.calibration.mapping import Mapping
-from ulfd.calibration.slices import SliceModel
+from ulfd.calibration.fit.slices import SliceModel
+from ulfd.calibration.sphere_edge import directions
+from ulfd.encoding.mapping import Mapping
 
 _DRAWS = 1000
 _WORKING_SHARE = 0.75

@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ulfd.calibration.likelihood import DISTORTION_THAT_MATTERS, SIGNIFICANT, Fit
-from ulfd.calibration.linearised import Group
-from ulfd.calibration.mapping import Mapping
-from ulfd.calibration.slices import SMOOTHED_NOISE, smooth_across_slices
+from ulfd.calibration.fit.inference import Group
+from ulfd.calibration.fit.slices import SMOOTHED_NOISE, smooth_across_slices
+from ulfd.calibration.fit.solver import DISTORTION_THAT_MATTERS, SIGNIFICANT, Fit
+from ulfd.encoding.mapping import Mapping
 from ulfd.imaging.fourier import cycles, hann
 from ulfd.imaging.noise import Whitener
 from ulfd.imaging.scan import Scan

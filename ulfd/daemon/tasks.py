@@ -7,10 +7,10 @@ from pathlib import Path
 import numpy as np
 
 from ulfd.calibration.calibrate import calibrate
-from ulfd.calibration.estimate import Estimator
-from ulfd.calibration.likelihood import NoSolution
+from ulfd.calibration.fit.solver import NoSolution
 from ulfd.calibration.options import Options
 from ulfd.calibration.reconstruct import calibrated_image, uncalibrated_image
+from ulfd.calibration.stages import Estimator
 from ulfd.calibration.verify import verify
 from ulfd.daemon.scan_record import ARCHIVE, IMAGE, ScanRecord, journalled_shots
 from ulfd.daemon.store import calibration_folder, calibration_id_of, read_array, scan_folder

@@ -3,9 +3,9 @@
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from ulfd.calibration.mapping import Mapping
 from ulfd.calibration.result import Calibration, Solution
 from ulfd.calibration.verdict import millimetres
+from ulfd.encoding.mapping import Mapping
 
 
 def verdict_sentence(calibration: Calibration) -> str:

@@ -12,9 +12,9 @@ from typing import Any
 import numpy as np
 
 from ulfd.calibration.channels import ChannelFault
-from ulfd.calibration.mapping import Mapping
 from ulfd.calibration.result import Calibration, Solution
 from ulfd.calibration.verify import drift_between
+from ulfd.encoding.mapping import Mapping
 from ulfd.errors import InputError
 from ulfd.formats.atomic import write_text
 from ulfd.formats.text import read_bytes

@@ -5,11 +5,11 @@ from typing import Literal
 
 import numpy as np
 
-from ulfd.calibration.linearised import WIDEST_GAIN_SCATTER, Evidence, Group, Linearised
-from ulfd.calibration.mapping import Model
-from ulfd.calibration.normal_equations import Curvature, NormalEquations
-from ulfd.calibration.problem import Geometry, Problem
-from ulfd.calibration.slices import COARSE, Detail, SliceModel, smooth_across_slices
+from ulfd.calibration.fit.inference import WIDEST_GAIN_SCATTER, Evidence, Group, Linearised
+from ulfd.calibration.fit.normal_equations import Curvature, NormalEquations
+from ulfd.calibration.fit.problem import Geometry, Problem
+from ulfd.calibration.fit.slices import COARSE, Detail, SliceModel, smooth_across_slices
+from ulfd.encoding.mapping import Model
 from ulfd.sensors.profiles import tilt_frame
 
 SIGNIFICANT = 1e-4

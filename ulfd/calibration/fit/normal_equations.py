@@ -14,8 +14,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg, ndimage
 
-from ulfd.calibration.mapping import monomials
-from ulfd.calibration.slices import SMOOTHED_NOISE, SliceFit, SliceModel, damp_ringing, smooth_across_slices
+from ulfd.calibration.fit.slices import SMOOTHED_NOISE, SliceFit, SliceModel, damp_ringing, smooth_across_slices
+from ulfd.encoding.mapping import monomials
 from ulfd.imaging.fourier import to_image, to_kspace
 from ulfd.parallel import thread_map
 

@@ -9,8 +9,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg, ndimage, special
 
-from ulfd.calibration.likelihood import Fit
-from ulfd.calibration.mapping import Mapping, monomials
+from ulfd.calibration.fit.solver import Fit
+from ulfd.encoding.mapping import Mapping, monomials
 from ulfd.imaging.fourier import cycles, to_image, to_kspace, voxel_grid
 
 _RENDER_STEP = 0.003

@@ -14,7 +14,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg, ndimage
 
-from ulfd.calibration.problem import Geometry, Problem
+from ulfd.calibration.fit.problem import Geometry, Problem
 from ulfd.imaging.fourier import cycles, hann, to_image, to_kspace, voxel_grid
 from ulfd.imaging.scan import Scan, central
 from ulfd.parallel import thread_map

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ulfd.calibration.mapping import Mapping
+from ulfd.encoding.mapping import Mapping
 from ulfd.imaging.noise import Whitener
 from ulfd.imaging.scan import Scan
 from ulfd.sensors.array import SensorArray

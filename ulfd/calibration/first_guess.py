@@ -6,8 +6,8 @@ hundred such dipoles gives pairs (q, r), and the sense in which they turn gives 
 
 import numpy as np
 
-from ulfd.calibration.mapping import Mapping, monomials
-from ulfd.calibration.problem import Problem
+from ulfd.calibration.fit.problem import Problem
+from ulfd.encoding.mapping import Mapping, monomials
 from ulfd.imaging.fourier import hann, to_image, voxel_grid
 from ulfd.sensors.array import SensorArray
 from ulfd.sensors.profiles import fields

@@ -6,12 +6,12 @@ import numpy as np
 
 from ulfd.calibration import verdict
 from ulfd.calibration.channels import ChannelComparison, ChannelFault, noisy_channels, unusable_channels
-from ulfd.calibration.likelihood import Fit, NoSolution
-from ulfd.calibration.mapping import Mapping
+from ulfd.calibration.first_guess import first_guess, flat_plane
+from ulfd.calibration.fit.problem import Geometry, Problem
+from ulfd.calibration.fit.slices import COARSE, FINE, SHARP, Detail
+from ulfd.calibration.fit.solver import Fit, NoSolution
 from ulfd.calibration.options import Options
-from ulfd.calibration.problem import Geometry, Problem
-from ulfd.calibration.search import first_guess, flat_plane
-from ulfd.calibration.slices import COARSE, FINE, SHARP, Detail
+from ulfd.encoding.mapping import Mapping
 from ulfd.errors import name_some
 from ulfd.imaging.noise import noise_covariance
 from ulfd.imaging.scan import Scan

@@ -7,8 +7,8 @@ from typing import Literal
 import numpy as np
 from scipy import special
 
-from ulfd.calibration.mapping import Mapping
-from ulfd.calibration.normal_equations import Curvature, NormalEquations
+from ulfd.calibration.fit.normal_equations import Curvature, NormalEquations
+from ulfd.encoding.mapping import Mapping
 
 Group = Literal["mapping", "b0", "gains", "quadratic", "cubic"]
 

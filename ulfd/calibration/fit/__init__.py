@@ -1,0 +1,1 @@
+"""The solver: a signal model, its derivatives, and Newton steps over any list of effects."""

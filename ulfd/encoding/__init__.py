@@ -1,0 +1,1 @@
+"""Where a sequence puts each spin: fields, phases and mappings."""
