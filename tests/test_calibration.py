@@ -8,7 +8,6 @@ from scipy import optimize, stats
 
 from conftest import MAGNETOMETERS, QUICK, SIX_MM, fit, worst_mm
 from ulfd.calibration import published
-from ulfd.calibration.reconstruct import calibrated_image
 from ulfd.calibration.shot_plan import StoppingRule, short_plan
 from ulfd.calibration.uncertainty import random_error, systematic_error
 from ulfd.calibration.verify import verify
@@ -17,6 +16,7 @@ from ulfd.formats.helmets.load import load_array
 from ulfd.sensors.array import SensorArray, place_sensor
 from ulfd.sensors.coils import CoilShape
 from ulfd.sensors.profiles import precession_frame
+from ulfd.subject.reconstruct import calibrated_image
 from ulfd_sim.scene import Scene, complex_noise, true_mapping
 from ulfd_sim.settings import Phantom, TrueGeometry
 

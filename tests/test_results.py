@@ -9,12 +9,12 @@ import pytest
 import ulfd
 from conftest import MAGNETOMETERS, SIX_MM, command, fit, write_scan
 from ulfd.calibration.channels import ChannelFault
-from ulfd.calibration.reconstruct import calibrated_image, uncalibrated_image
 from ulfd.formats.atomic import atomic_path
 from ulfd.formats.report.page import write_report
 from ulfd.formats.results.calibration_file import save_calibration, stamped
 from ulfd.formats.results.nifti import Provenance, read_calibrated_nifti, write_nifti
 from ulfd.imaging.resample import Volume
+from ulfd.subject.reconstruct import calibrated_image, uncalibrated_image
 from ulfd_sim.scene import Scene
 from ulfd_sim.settings import Phantom, TrueGeometry
 

@@ -8,9 +8,9 @@ from threadpoolctl import threadpool_limits
 
 from ulfd.calibration import verdict
 from ulfd.calibration.channels import ChannelComparison
+from ulfd.calibration.fit.magnetisation import magnetisation
 from ulfd.calibration.fit.solver import DISTORTION_THAT_MATTERS, Fit, NoSolution
 from ulfd.calibration.options import Options
-from ulfd.calibration.reconstruct import magnetisation
 from ulfd.calibration.result import Calibration, Solution
 from ulfd.calibration.sphere_edge import constrain_to_sphere, measure_edge
 from ulfd.calibration.stages import Estimator

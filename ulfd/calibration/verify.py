@@ -8,9 +8,10 @@ import numpy as np
 from ulfd.calibration.calibrate import calibrate
 from ulfd.calibration.channels import ChannelFault
 from ulfd.calibration.options import Options
-from ulfd.calibration.reconstruct import check_sequence
 from ulfd.calibration.result import Calibration, Solution
 from ulfd.calibration.uncertainty import error_draws
+from ulfd.calibration.verdict import millimetres
+from ulfd.errors import InputError
 from ulfd.imaging.scan import Scan
 
 Outcome = Literal["holds", "drifted", "cannot tell"]
@@ -40,6 +41,18 @@ class Verification:
             "tolerance_m": self.tolerance,
             "channel_faults": [asdict(fault) for fault in self.channel_faults],
         }
+
+
+def check_sequence(calibration: Calibration, scan: Scan, source: str) -> None:
+    """A calibration holds only for the matrix and field of view that it was made with."""
+    sizes = (calibration.nominal_voxel_size, scan.voxel_size)
+    if scan.matrix == calibration.matrix and (not (sizes[0] and sizes[1]) or np.allclose(sizes[0], sizes[1], 1e-4, 0)):
+        return
+    made, given = (
+        "×".join(map(str, matrix)) + (f" voxels of {millimetres(size)}" if size else " voxels")
+        for matrix, size in zip((calibration.matrix, scan.matrix), sizes, strict=True)
+    )
+    raise InputError(f"{source} has {given}, but the calibration is for {made}. Calibrate with this sequence.")
 
 
 def largest_distance(one: Solution, other: Solution, q: np.ndarray) -> float:

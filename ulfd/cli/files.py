@@ -131,9 +131,9 @@ def reconstruct(
     as_json: AsJson = False,
 ) -> None:
     """Make a NIfTI image of a scan."""
-    from ulfd.calibration.reconstruct import calibrated_image, uncalibrated_image
     from ulfd.formats.mrd.read import read_scan
     from ulfd.formats.results.nifti import Provenance, check_nifti_name, write_nifti
+    from ulfd.subject.reconstruct import calibrated_image, uncalibrated_image
 
     check_nifti_name(out)
     if (orthogonal or exclude) and calibration is None:

@@ -9,7 +9,6 @@ import numpy as np
 from ulfd.calibration.calibrate import calibrate
 from ulfd.calibration.fit.solver import NoSolution
 from ulfd.calibration.options import Options
-from ulfd.calibration.reconstruct import calibrated_image, uncalibrated_image
 from ulfd.calibration.stages import Estimator
 from ulfd.calibration.verify import verify
 from ulfd.daemon.scan_record import ARCHIVE, IMAGE, ScanRecord, journalled_shots
@@ -28,6 +27,7 @@ from ulfd.imaging.scan import Scan
 from ulfd.imaging.shots import assemble
 from ulfd.remote.messages import Json
 from ulfd.sensors.array import SensorArray
+from ulfd.subject.reconstruct import calibrated_image, uncalibrated_image
 
 
 class Tasks:

@@ -5,39 +5,16 @@ from dataclasses import replace
 import numpy as np
 
 from ulfd.calibration.channels import unusable_channels
+from ulfd.calibration.fit.magnetisation import magnetisation
 from ulfd.calibration.fit.problem import Geometry, Problem
 from ulfd.calibration.result import Calibration
-from ulfd.calibration.verdict import millimetres
-from ulfd.errors import InputError
-from ulfd.imaging.combine import Window, combine_channels, sum_of_squares
+from ulfd.calibration.verify import check_sequence
+from ulfd.imaging.combine import Window, sum_of_squares
 from ulfd.imaging.fourier import voxel_grid
 from ulfd.imaging.noise import noise_covariance
 from ulfd.imaging.resample import Volume, resample_orthogonal
 from ulfd.imaging.scan import Scan
-from ulfd.sensors.profiles import precession_frame, profiles
-
-
-def check_sequence(calibration: Calibration, scan: Scan, source: str) -> None:
-    """A calibration holds only for the matrix and field of view that it was made with."""
-    sizes = (calibration.nominal_voxel_size, scan.voxel_size)
-    if scan.matrix == calibration.matrix and (not (sizes[0] and sizes[1]) or np.allclose(sizes[0], sizes[1], 1e-4, 0)):
-        return
-    made, given = (
-        "×".join(map(str, matrix)) + (f" voxels of {millimetres(size)}" if size else " voxels")
-        for matrix, size in zip((calibration.matrix, scan.matrix), sizes, strict=True)
-    )
-    raise InputError(f"{source} has {given}, but the calibration is for {made}. Calibrate with this sequence.")
-
-
-def magnetisation(problem: Problem, geometry: Geometry, window: Window = "hann") -> np.ndarray:
-    """The complex image on the scan's own matrix."""
-    points = geometry.mapping.to_array(voxel_grid(problem.scan.matrix).reshape(-1, 3))
-    gains = geometry.gains.astype(np.complex64)[:, None]
-
-    def profiles_at(voxels: slice) -> np.ndarray:
-        return gains * profiles(problem.array, np.nan_to_num(points[voxels], nan=1.0), geometry.frame)
-
-    return combine_channels(problem.scan, profiles_at, problem.whitener, window)
+from ulfd.sensors.profiles import precession_frame
 
 
 def calibrated_image(
