@@ -13,7 +13,7 @@ from ulfd.calibration.calibrate import calibrate
 from ulfd.calibration.options import Options
 from ulfd.imaging.shots import Shot
 from ulfd_sim.scene import Scene
-from ulfd_sim.settings import SimulatedArray
+from ulfd_sim.settings import Phantom, SimulatedArray, TrueGeometry
 
 ROOT = Path(__file__).resolve().parent.parent
 MAGNETOMETERS = SimulatedArray().load(ROOT)
@@ -74,6 +74,16 @@ def quick():
 @pytest.fixture(scope="session")
 def quick_calibration(quick):
     return fit(quick, quick.scan(15))
+
+
+@pytest.fixture(scope="session")
+def six_mm():
+    return Scene(MAGNETOMETERS, **SIX_MM)
+
+
+@pytest.fixture(scope="session")
+def distorted():
+    return Scene(MAGNETOMETERS, TrueGeometry(distortion=0.2), Phantom(radius=0.08), **SIX_MM)
 
 
 @pytest.fixture

@@ -34,4 +34,4 @@ def _corrected(sensor: Sensor) -> Sensor:
 
 def _same_wires(one: Sensor, other: Sensor) -> bool:
     numbers = [np.concatenate([np.append(loop.vertices, loop.turns) for loop in s.loops]) for s in (one, other)]
-    return numbers[0].shape == numbers[1].shape and np.allclose(*numbers, rtol=0, atol=_SAME_PLACE)
+    return numbers[0].shape == numbers[1].shape and np.allclose(numbers[0], numbers[1], rtol=0, atol=_SAME_PLACE)

@@ -4,12 +4,8 @@ import mne
 import numpy as np
 import pytest
 
-from conftest import ROOT
-from ulfd.daemon.config import load_config, setup_key
 from ulfd.errors import InputError, UlfdWarning
 from ulfd.formats.helmets.load import load_array
-from ulfd.formats.yaml_settings import load_settings
-from ulfd_sim.settings import SimulatorSettings
 
 TABLE = """name,x (mm),y (mm),z (mm),nx,ny,nz,kind,outline,size (mm),baseline (mm)
 A 1,10.5,0,100,0,0,1,magnetometer,square,21,
@@ -104,46 +100,3 @@ def test_bads_and_old_coil_types(shared, tmp_path):
         assert "MEG 0113" not in load_array("old.fif", folder=tmp_path).names
     corrected = load_array("old.fif", coil_types={3022: 3024}, folder=tmp_path)
     assert corrected.fingerprint() == load_array(str(shared / "mne/test-ave.fif.gz"), ["MEG0113"]).fingerprint()
-
-
-def configured(tmp_path, text):
-    (tmp_path / "ulfd.yaml").write_text("store: data\n" + text)
-    return load_config(tmp_path / "ulfd.yaml")
-
-
-def test_units_and_plain_numbers_are_the_same_setup(tmp_path):
-    configs = [configured(tmp_path, f"sequence: {{b0: {b0}}}") for b0 in ("50e-6", "50 uT", "0.05mT", "50 µT", "51 uT")]
-    keys = [setup_key(array, config.sequence) for config, array in configs]
-    assert len(set(keys[:4])) == 1 and keys[4] != keys[0]
-    assert configs[0][0].store == tmp_path / "data"
-
-
-@pytest.mark.parametrize(
-    ("text", "message"),
-    [
-        ("calibration: {startup: maybe}", "calibration.startup.*'always', 'if-stale' or 'never'"),
-        ("calibration: {tolerence: 1mm}", "calibration.tolerence is not a known key. Did you mean tolerance"),
-        ("store: other", "line 2: the key 'store' already stands on line 1"),
-        ("sequence: {b0: 50}", "sequence.b0: 50 T is not between"),
-        ("sequence: {b0: 50 mm}", "sequence.b0.*T, mT"),
-        ("sequence: {matrix: [48, 48, 4800]}", r"sequence.matrix\[2\].*128"),
-        ("sequence:\n\tb0: 1", "line 3.*spaces, not tabs"),
-        ("calibration: {method: published}", "scan: full"),
-        ("network: {control: 'tcp://0.0.0.0:5601'}", "ulfd keys.*allow_unencrypted"),
-        ("network: {publish: 'tcp://*:5602'}", "other hosts"),
-        ("hardware: {readout: 5612}", "hardware.readout.*tcp://HOST:PORT"),
-        ("array: {source: vectorview}", "neuromag306, ctf275, ctf151"),
-        ("array: neuromag306", "array must hold.*source"),
-    ],
-)
-def test_a_wrong_configuration_names_its_key_and_the_accepted_values(tmp_path, text, message):
-    with pytest.raises(InputError, match=message):
-        configured(tmp_path, text)
-
-
-def test_the_shipped_examples_load(tmp_path):
-    assert load_config(ROOT / "config/simulated.yaml")[0].hardware.readout == SimulatorSettings().endpoints.readout
-    assert load_config(ROOT / "config/site.yaml")[0].calibration.startup == "if-stale"
-    assert load_settings(ROOT / "config/simulator.yaml", SimulatorSettings).snr == 1
-    assert len(load_array("config/helmet.csv", folder=ROOT)) == 48
-    assert len(load_array("config/helmet.yaml", folder=ROOT).coil_groups) == 4

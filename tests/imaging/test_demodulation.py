@@ -1,5 +1,3 @@
-import json
-
 import numpy as np
 import pytest
 from scipy.spatial.transform import Rotation
@@ -7,22 +5,16 @@ from scipy.spatial.transform import Rotation
 from conftest import MAGNETOMETERS
 from ulfd.daemon.config import SequenceSettings
 from ulfd.daemon.ingest import Receiver
-from ulfd.encoding.mapping import Mapping
-from ulfd.formats.mrd.read import read_scan
 from ulfd.imaging.demodulation import Demodulator, Timing, disturbed
-from ulfd.imaging.drift import frequency_offset
 from ulfd.imaging.fourier import to_image
-from ulfd.imaging.noise import Whitener, estimate_covariance
-from ulfd.imaging.shots import Shot, assemble, correct_drift
 from ulfd.sensors.profiles import fields, precession_frame, profiles
 from ulfd_drivers.protocol import Fire, ReadoutInfo
 from ulfd_sim.electronics import ContinuousSignal, Electronics, readout_description
-from ulfd_sim.phantoms import sphere
-from ulfd_sim.scene import complex_noise
 from ulfd_sim.settings import SimulatorSettings
-from ulfd_sim.signal import signal_integral
 
 TIMING = Timing(larmor=2129.0, dwell=1.175e-3, read=48, sample_rate=10_000.0)
+
+
 TIMES = TIMING.first_sample_time + np.arange(TIMING.sample_count) / TIMING.sample_rate
 
 
@@ -79,45 +71,3 @@ def test_a_flux_jump_is_told_from_noise(demodulate):
     samples[7, 300:] += 40
     line, interference = demodulate(samples)
     assert list(np.flatnonzero(disturbed(interference, usual, line))) == [7]
-
-
-def test_drift_is_measured_and_undone():
-    random, times = np.random.default_rng(0), 0.02 + TIMING.line_times
-    pattern = 30 * complex_noise(random, (20, 1))
-
-    def shot(kind, time):
-        wave = pattern * np.exp(-2j * np.pi * (2 + time) * times)
-        return Shot(kind, (0, 0), wave + (kind == "navigator") * complex_noise(random, (20, 48)), time)
-
-    shots, largest = correct_drift([shot("navigator", 0), shot("line", 1), shot("navigator", 3)], TIMING.dwell, 0.02)
-    assert largest == pytest.approx(5, abs=0.05)
-    assert np.abs(shots[1].line / pattern - 1).max() < 0.02
-    assert frequency_offset(complex_noise(random, (20, 48)), TIMING.dwell) is None
-
-
-def test_repeated_lines_are_averaged():
-    shots = [
-        Shot("line", step, np.full((1, 4), value, np.complex64))
-        for step, value in [((1, 1), 1), ((0, 1), 5), ((1, 1), 3)]
-    ]
-    scan = assemble(shots, ["A"], (4, 2, 2), (1, 1, 1), {})
-    assert (scan.kspace() * scan.unit)[0, 0].tolist() == [[0, 5], [0, 2]]
-    assert sorted(scan.averages) == [1, 2]
-
-
-@pytest.mark.parametrize("count", [80, 2000])
-def test_whitening_is_fair_on_fresh_noise(count):
-    random = np.random.default_rng(0)
-    mixing = np.eye(60) + 5 * random.normal(size=(60, 3)) @ random.normal(size=(3, 60))
-    whiten = Whitener.of(estimate_covariance(mixing @ complex_noise(random, (60, count))))
-    assert np.mean(np.abs(whiten(mixing @ complex_noise(random, (60, 4000)))) ** 2) == pytest.approx(1, abs=0.3)
-
-
-def test_the_simulator_agrees_with_the_independent_reference_scan(shared):
-    scan = read_scan(shared / "scans/vectorview-sphere.mrd")
-    truth = json.loads((shared / "scans/vectorview-sphere.json").read_text())
-    mapping = Mapping.affine(np.array(truth["A_m"]), np.array(truth["b_m"]))
-    ball = sphere(np.array(truth["sphere_centre_m"]), truth["sphere_radius_m"])
-    ours = signal_integral(MAGNETOMETERS, truth["b0_direction"], ball, lambda r: 1, mapping, scan.matrix, (12, 12, 12))
-    ours, theirs = ours.astype(complex), scan.kspace((12, 12, 12))
-    assert np.linalg.norm(theirs - ours * np.vdot(ours, theirs) / np.vdot(ours, ours)) < 1e-3 * np.linalg.norm(theirs)

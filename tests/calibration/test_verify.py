@@ -1,0 +1,30 @@
+import pytest
+
+from conftest import MAGNETOMETERS, QUICK
+from ulfd.calibration.verify import verify
+from ulfd.errors import InputError
+from ulfd.subject.reconstruct import calibrated_image
+from ulfd_sim.scene import Scene
+from ulfd_sim.settings import Phantom, TrueGeometry
+
+
+@pytest.mark.parametrize(
+    ("geometry", "snr", "outcome"),
+    [
+        (TrueGeometry(), 15, "holds"),
+        (TrueGeometry(centre=(0.002, 0.008, -0.009)), 15, "drifted"),
+        (TrueGeometry(scale=(1, 1.01, 1)), 15, "drifted"),
+        (TrueGeometry(), 1.5, "cannot tell"),
+        (TrueGeometry(), 0.01, "cannot tell"),
+    ],
+)
+def test_verify_on_a_head_that_lies_elsewhere(quick_calibration, geometry, snr, outcome):
+    head = Scene(
+        MAGNETOMETERS, geometry, Phantom(shape="head", centre=(0.008, 0, 0), rotation_deg=(0, 10, 10)), **QUICK
+    )
+    assert verify(head.scan(snr, seed=5), quick_calibration, 0.5e-3).outcome == outcome
+
+
+def test_a_calibration_is_never_applied_to_another_sequence(quick_calibration, six_mm):
+    with pytest.raises(InputError, match="Calibrate with this sequence"):
+        calibrated_image(six_mm.scan(), quick_calibration)

@@ -1,0 +1,15 @@
+import numpy as np
+import pytest
+
+from ulfd_sim.scene import true_mapping
+from ulfd_sim.settings import TrueGeometry
+
+
+@pytest.mark.parametrize("model", ["affine", "quadratic", "inverse-quadratic"])
+def test_mappings_invert_and_differentiate(model):
+    q = np.random.default_rng(0).uniform(0, 48, (40, 3))
+    mapping = true_mapping(TrueGeometry(distortion=0.2), (48, 48, 48), (0.004,) * 3).as_model(model, q)
+    np.testing.assert_allclose(mapping.to_voxel(mapping.to_array(q)), q, atol=1e-5)
+    step = 1e-5 * mapping.coefficients.ravel()
+    moved = mapping.stepped(step).to_array(q) - mapping.to_array(q)
+    np.testing.assert_allclose(mapping.tangents(q) @ step, moved, atol=1e-3 * np.abs(moved).max())
