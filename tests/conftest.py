@@ -11,14 +11,15 @@ import pytest
 from rig import Rig
 from ulfd.calibration.calibrate import calibrate
 from ulfd.calibration.options import Options
+from ulfd.daemon.config import SequenceSettings
 from ulfd.imaging.shots import Shot
 from ulfd_sim.scene import Scene
 from ulfd_sim.settings import Phantom, SimulatedArray, TrueGeometry
 
 ROOT = Path(__file__).resolve().parent.parent
 MAGNETOMETERS = SimulatedArray().load(ROOT)
-SIX_MM = {"matrix": (32, 32, 32), "voxel_size": (0.006, 0.006, 0.006)}
-QUICK = {"matrix": (32, 16, 16), "voxel_size": (0.006, 0.012, 0.012)}
+SIX_MM = {"sequence": SequenceSettings(matrix=(32, 32, 32), voxel_size=(0.006, 0.006, 0.006))}
+QUICK = {"sequence": SequenceSettings(matrix=(32, 16, 16), voxel_size=(0.006, 0.012, 0.012))}
 
 hypothesis.settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=200)
 hypothesis.settings.load_profile("seeded")
@@ -43,7 +44,7 @@ def shots_of(scan):
 def write_scan(path, scan):
     from ulfd.formats.mrd.write import write_shots
 
-    write_shots(path, shots_of(scan), scan.channels, scan.matrix, scan.voxel_size, 2129.0, 1.175e-3)
+    write_shots(path, shots_of(scan), scan.channels, scan.matrix, scan.voxel_size, scan.sequence)
     return path
 
 

@@ -68,6 +68,8 @@ class Configure(Message):
     echo_time: float
     first_sample_time: float
     samples: int = Field(ge=1, le=MAX_PAYLOAD_BYTES)
+    echo: Literal["spin", "gradient"] | None = None
+    encoding_time: Positive | None = None
 
 
 class Ready(Message):

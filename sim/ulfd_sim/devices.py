@@ -14,6 +14,7 @@ import numpy as np
 import zmq
 from threadpoolctl import threadpool_limits
 
+from ulfd.daemon.config import SequenceSettings
 from ulfd.errors import InputError, UlfdError
 from ulfd.remote.endpoints import bindable
 from ulfd.remote.messages import pack, unpack
@@ -23,6 +24,7 @@ from ulfd_drivers.protocol import Buffer, Configure, Fire
 from ulfd_sim.electronics import ContinuousSignal, Electronics, check_fault_channels, readout_description
 from ulfd_sim.scene import Scene
 from ulfd_sim.settings import Faults, SimulatorSettings
+from ulfd_sim.spins import GAMMA
 
 log = logging.getLogger("ulfd")
 
@@ -96,14 +98,22 @@ class Devices:
         self._prepare()
 
     def _scene_of(self, settings: SimulatorSettings) -> Scene:
-        sequence = self._sequence or settings.sequence
-        return Scene(self._array, settings.geometry, settings.phantom, sequence.matrix, sequence.voxel_size)
+        """What the daemon configures takes the place of the settings' own sequence."""
+        if self._sequence is None:
+            return Scene.of(self._array, settings)
+        keys = set(SequenceSettings.model_fields)
+        configured = self._sequence.model_dump(include=keys, exclude_none=True)
+        # Rounded as settings are, so that the same field does not pass for a new scene.
+        configured["b0"] = float(f"{2 * np.pi * self._sequence.larmor / GAMMA:.12g}")
+        return Scene.of(self._array, settings, settings.sequence.model_copy(update=configured))
 
     def _prepare(self) -> None:
         scene, self._electronics = self._scene_of(self._settings), None
-        scene.check_clearance()
-        fields = ("geometry", "phantom", "matrix", "voxel_size")
-        if self._scene is None or any(getattr(scene, name) != getattr(self._scene, name) for name in fields):
+        scene.check()
+        fields = ("geometry", "phantom", "sequence", "physics")
+        if self._scene is None or any(
+            vars(getattr(scene, name)) != vars(getattr(self._scene, name)) for name in fields
+        ):
             if self._scene is not None:
                 self._signal.cancel()
             on_grid = self._settings.readout.samples == "demodulated"
@@ -202,7 +212,7 @@ class Devices:
         if fixed := [key for key in _FIXED_WHILE_RUNNING if getattr(settings, key) != getattr(self._settings, key)]:
             raise InputError(f"{fixed[0]} cannot change while the simulator runs. Restart it with the new value.")
         check_fault_channels(self._array, settings.faults)
-        self._scene_of(settings).check_clearance()
+        self._scene_of(settings).check()
         if "faults" in changes:
             self._shots_since_faults, self._offset_hz = 0, 0.0
         if "seed" in changes:

@@ -3,12 +3,13 @@
 import numpy as np
 
 from ulfd.errors import InputError
-from ulfd.imaging.demodulation import GUARD
 from ulfd.sensors.array import SensorArray, channel_key
 from ulfd_drivers.protocol import SAMPLE_TYPES, Configure, Fire
 from ulfd_sim.scene import Scene, complex_noise
 from ulfd_sim.settings import Faults, SimulatorSettings
 
+# The protocol has each record reach this many dwell times beyond the ends of its line.
+_GUARD = 6
 # A Kaiser-windowed sinc this many dwell times to each side interpolates twice-oversampled lines to 1e-4.
 _KERNEL_REACH = 3
 _KAISER_BETA = 9.0
@@ -42,10 +43,12 @@ class ContinuousSignal:
     def __init__(self, scene: Scene, on_grid: bool) -> None:
         self.scene, self._factor = scene, 1 if on_grid else 2
         read = scene.matrix[0]
-        self._count = read if on_grid else 2 * (read + 2 * (GUARD + _KERNEL_REACH) + 2)
-        self._oversampled = scene.signal((self._count, *scene.matrix[1:]), self._factor)
-        grid = self._count // 2 + self._factor * (np.arange(read) - read // 2)
-        self.unit_snr_noise = scene.noise_deviation(1.0, self._oversampled[:, grid[0] : grid[-1] + 1 : self._factor])
+        self._count = read if on_grid else 2 * (read + 2 * (_GUARD + _KERNEL_REACH) + 2)
+        times = (np.arange(self._count) - self._count // 2) * scene.sequence.dwell / self._factor
+        self._lines = scene.lines(scene.every_step, times).reshape(*scene.matrix[1:], -1, self._count)
+        self._navigator = scene.signal.navigator(times)
+        first = self._count // 2 - self._factor * (read // 2)
+        self.unit_snr_noise = scene.noise_at_unit_snr(self._lines[..., first :: self._factor][..., :read])
 
     def interpolation(self, cycles: np.ndarray) -> np.ndarray:
         """The matrix that takes `line` to its values at k = `cycles`."""
@@ -53,12 +56,8 @@ class ContinuousSignal:
         window = np.i0(_KAISER_BETA * np.sqrt(np.clip(1 - (distance / _KERNEL_REACH) ** 2, 0, 1))) / np.i0(_KAISER_BETA)
         return (np.sinc(self._factor * distance) * window * (np.abs(distance) < _KERNEL_REACH)).astype(np.complex64)
 
-    def line(self, step: tuple[int, int]) -> np.ndarray:
-        return np.ascontiguousarray(self._oversampled[:, :, step[0], step[1]])
-
-    def centre(self) -> np.ndarray:
-        """(C,): the signal with no gradient on."""
-        return self._oversampled[:, self._count // 2, self.scene.matrix[1] // 2, self.scene.matrix[2] // 2]
+    def line(self, shot: Fire) -> np.ndarray:
+        return self._navigator if shot.kind == "navigator" else self._lines[shot.step]
 
 
 class Electronics:
@@ -113,11 +112,7 @@ class Electronics:
     def _wave(self, shot: Fire, offset_hz: float) -> np.ndarray | float:
         if shot.kind == "noise":
             return 0.0
-        psi = (
-            self._signal.centre()[:, None]
-            if shot.kind == "navigator"
-            else self._signal.line(shot.step) @ self._interpolation
-        )
+        psi = self._signal.line(shot) @ self._interpolation
         phase = offset_hz * (self._times + self._sequence.echo_time)
         if not self._demodulated:
             phase = phase + self._sequence.larmor * self._times

@@ -1,4 +1,4 @@
-"""Objects made of ellipsoids, and quadrature rules over them."""
+"""Objects made of ellipsoids, each filled with one tissue."""
 
 from dataclasses import dataclass
 
@@ -7,32 +7,31 @@ from scipy.spatial.transform import Rotation
 
 
 @dataclass(frozen=True)
+class Tissue:
+    density: float
+    t2: float = np.inf
+
+    def density_at(self, times: np.ndarray) -> np.ndarray:
+        return self.density * np.exp(-times / self.t2)
+
+
+_AIR = Tissue(0.0)
+
+
+@dataclass(frozen=True)
 class Ellipsoid:
-    """The points `centre + axes @ u` with |u| ≤ 1. Where ellipsoids overlap, their densities add."""
+    """The points `centre + axes @ u` with |u| ≤ 1, where `tissue` takes the place of what surrounds it."""
 
     centre: np.ndarray
     axes: np.ndarray
-    density: float = 1.0
+    tissue: Tissue
+    surrounding: Tissue = _AIR
+
+    def added_density(self, times: np.ndarray) -> np.ndarray:
+        return self.tissue.density_at(times) - self.surrounding.density_at(times)
 
     def contains(self, points: np.ndarray) -> np.ndarray:
         return np.linalg.norm((points - self.centre) @ np.linalg.inv(self.axes).T, axis=-1) <= 1
-
-    def quadrature(self, wavenumber: float) -> tuple[np.ndarray, np.ndarray]:
-        """Gauss nodes (N, 3) and weights that integrate waves of up to `wavenumber` rad/m."""
-        phase = wavenumber * np.linalg.norm(self.axes, 2)
-        nodes, weights = [], []
-        radii, radial_weights = np.polynomial.legendre.leggauss(int(0.3 * phase) + 8)
-        for radius, radial_weight in zip((radii + 1) / 2, radial_weights / 2, strict=True):
-            order = phase * radius + 3 * (phase * radius) ** (1 / 3) + 6
-            heights, polar_weights = np.polynomial.legendre.leggauss(int(order / 2) + 2)
-            for height, polar_weight in zip(heights, polar_weights, strict=True):
-                ring = np.sqrt(1 - height**2)
-                count = int(order * ring) + 8
-                angles = 2 * np.pi * np.arange(count) / count
-                nodes.append(radius * np.c_[ring * np.cos(angles), ring * np.sin(angles), [height] * count])
-                weights.append(np.full(count, radius**2 * radial_weight * polar_weight * 2 * np.pi / count))
-        scale = self.density * abs(np.linalg.det(self.axes))
-        return self.centre + np.vstack(nodes) @ self.axes.T, scale * np.concatenate(weights)
 
     def sample(self, count: int = 2000) -> np.ndarray:
         """Points spread through the ellipsoid, a quarter of them on its surface."""
@@ -42,35 +41,35 @@ class Ellipsoid:
         return self.centre + (directions * (radii / np.linalg.norm(directions, axis=1))[:, None]) @ self.axes.T
 
 
-def sphere(centre: np.ndarray, radius: float) -> list[Ellipsoid]:
-    return [Ellipsoid(centre, radius * np.eye(3))]
+def sphere(centre: np.ndarray, radius: float, t2: float) -> list[Ellipsoid]:
+    return [Ellipsoid(centre, radius * np.eye(3), Tissue(1.0, t2))]
 
 
-# Centre and semi-axes in units of the head's half length, then the density added.
+# Centre and semi-axes in units of the head's half length; the part that it lies in; the density that it adds to
+# that; and its T2 over the brain's.
 _HEAD_PARTS = [
-    ((0, 0, 0), (0.82, 1.0, 0.90), 1.0),  # scalp
-    ((0, 0, 0.01), (0.74, 0.92, 0.81), -0.85),  # skull
-    ((0, -0.01, 0.03), (0.67, 0.84, 0.72), 0.5),  # brain
-    ((-0.17, 0.02, 0.08), (0.10, 0.33, 0.14), 0.6),  # ventricles, of unequal size
-    ((0.16, 0.06, 0.06), (0.07, 0.24, 0.11), 0.6),
-    ((-0.12, 0.50, -0.25), (0.18, 0.14, 0.13), -0.6),  # a cavity
-    ((0.33, -0.36, 0.30), (0.08, 0.08, 0.08), 2.5),  # the marker
+    ((0, 0, 0), (0.82, 1.0, 0.90), None, 1.0, 1.25),  # scalp
+    ((0, 0, 0.01), (0.74, 0.92, 0.81), 0, -0.85, 0.5),  # skull
+    ((0, -0.01, 0.03), (0.67, 0.84, 0.72), 1, 0.5, 1.0),  # brain
+    ((-0.17, 0.02, 0.08), (0.10, 0.33, 0.14), 2, 0.6, 15.0),  # ventricles, of unequal size
+    ((0.16, 0.06, 0.06), (0.07, 0.24, 0.11), 2, 0.6, 15.0),
+    ((-0.12, 0.50, -0.25), (0.18, 0.14, 0.13), 2, -0.6, 1.0),  # a cavity
+    ((0.33, -0.36, 0.30), (0.08, 0.08, 0.08), 2, 2.5, 3.0),  # the marker
 ]
 
 
-def head(centre: np.ndarray, radius: float, rotation: Rotation, variant: int = 0) -> list[Ellipsoid]:
-    """An asymmetric head with strong contrast; its last part is a bright marker.
+def head(centre: np.ndarray, radius: float, rotation: Rotation, variant: int, t2: float) -> list[Ellipsoid]:
+    """An asymmetric head with strong contrast, whose brain has `t2`; its last part is a bright marker.
 
     Variants other than 0 have other proportions and contrasts, and fit in the same `radius`.
     """
     random = np.random.default_rng(variant)
     spread = 0.0 if variant == 0 else 1.0
     frame = rotation.as_matrix() * radius * (1 - spread * random.uniform(0, 0.15, 3))
-    return [
-        Ellipsoid(
-            centre + frame @ np.array(offset),
-            frame * np.array(semi_axes),
-            density * (1 + spread * random.uniform(-0.4, 0.4) * (i > 1)),
-        )
-        for i, (offset, semi_axes, density) in enumerate(_HEAD_PARTS)
-    ]
+    parts: list[Ellipsoid] = []
+    for i, (offset, semi_axes, within, added, relative_t2) in enumerate(_HEAD_PARTS):
+        around = _AIR if within is None else parts[within].tissue
+        density = around.density + added * (1 + spread * random.uniform(-0.4, 0.4) * (i > 1))
+        tissue = Tissue(density, relative_t2 * t2)
+        parts.append(Ellipsoid(centre + frame @ np.array(offset), frame * np.array(semi_axes), tissue, around))
+    return parts

@@ -5,7 +5,6 @@ from pathlib import Path
 
 import numpy as np
 
-from ulfd.calibration.shot_plan import full_plan
 from ulfd.daemon.config import SequenceSettings
 from ulfd.formats.atomic import write_text
 from ulfd.formats.mrd.write import write_shots
@@ -23,9 +22,11 @@ def write_scan(
     """Write every line, or a central `block` × `block` of them. Return the path of the truth."""
     check_fault_channels(array, settings.faults)
     sequence = settings.sequence
-    scene = Scene(array, settings.geometry, settings.phantom, sequence.matrix, sequence.voxel_size)
-    scene.check_clearance()
-    steps = full_plan(sequence.matrix, sequence.voxel_size)
+    scene = Scene.of(array, settings)
+    scene.check()
+    cycles = scene.every_step - np.array(sequence.matrix[1:]) // 2
+    radii = np.linalg.norm(cycles / sequence.matrix[1:] / sequence.voxel_size[1:], axis=1)
+    steps = scene.every_step[np.argsort(radii.round(8), kind="stable")]
     if block:
         within = steps - np.array(sequence.matrix[1:]) // 2 + block // 2
         steps = steps[((within >= 0) & (within < block)).all(axis=1)]
@@ -36,7 +37,7 @@ def write_scan(
     electronics = Electronics(ContinuousSignal(scene, on_grid=True), demodulated, _on_grid(sequence))
     random, drift = np.random.default_rng([settings.seed, 0]), settings.faults.drift_hz_per_shot
     shots = [Shot(shot.kind, shot.step, electronics.record(shot, i * drift, random)) for i, shot in enumerate(fired)]
-    write_shots(path, shots, array.names, sequence.matrix, sequence.voxel_size, sequence.larmor, sequence.dwell)
+    write_shots(path, shots, array.names, sequence.matrix, sequence.voxel_size, scene.stated_sequence)
     truth = path.with_suffix(".truth.json" if path.suffix == ".json" else ".json")
     write_text(truth, json.dumps(scene.truth()))
     return truth

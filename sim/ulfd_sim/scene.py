@@ -1,77 +1,98 @@
-"""What the simulated scanner really is: where its voxels lie, and what lies in its helmet."""
+"""One phantom in one scanner under one sequence: its scans, and the truth about them."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
+from scipy import fft
 from scipy.spatial.transform import Rotation
 
-from ulfd.encoding.mapping import Mapping
+from ulfd.daemon.config import SequenceSettings
+from ulfd.encoding.sequence import StatedSequence
 from ulfd.errors import InputError
-from ulfd.formats.results.calibration_file import mapping_document
-from ulfd.imaging.fourier import hann, to_image, voxel_grid
 from ulfd.imaging.scan import Scan, Shape, average_lines
 from ulfd.sensors.array import SensorArray
 from ulfd_sim import phantoms
-from ulfd_sim.settings import Phantom, Triple, TrueGeometry
-from ulfd_sim.signal import signal_integral
+from ulfd_sim.settings import Phantom, Physics, SimulatorSettings, Triple, TrueGeometry
+from ulfd_sim.signal import Signal
+from ulfd_sim.spins import Scanner
 
-
-def true_mapping(geometry: TrueGeometry, matrix: Shape, voxel_size: Triple) -> Mapping:
-    sides = np.array(voxel_size) * geometry.scale * [1, 1, -1 if geometry.left_handed else 1]
-    skew = np.eye(3) + geometry.shear * np.eye(3, k=1)
-    axes = Rotation.from_rotvec(geometry.rotation_deg, degrees=True).as_matrix() @ skew * sides
-    affine = Mapping.affine(axes, geometry.centre - axes @ (np.array(matrix) // 2))
-    if not geometry.distortion:
-        return affine
-    ideal = voxel_grid(matrix, (4, 4, 4)).reshape(-1, 3)
-    # Concomitant fields, when each gradient reaches `distortion` · B0 over half the field of view.
-    x, y, z = ((ideal - np.array(matrix) // 2) / np.array(matrix) * 2).T
-    shift = geometry.distortion * np.c_[z**2 / 2, z**2 / 2, (x**2 + y**2) / 8] * np.array(matrix) / 2
-    return Mapping.through("inverse-quadratic", ideal + shift, affine.to_array(ideal))
+# Beyond this share of B0, a read gradient bends the planes of equal frequency so far that the image folds.
+_STRONGEST_GRADIENT = 0.5
 
 
 @dataclass(frozen=True)
 class Scene:
-    """One phantom in one scanner under one sequence."""
-
     array: SensorArray
     geometry: TrueGeometry = TrueGeometry()  # noqa: RUF009 (frozen)
     phantom: Phantom = Phantom()  # noqa: RUF009
-    matrix: Shape = (48, 48, 48)
-    voxel_size: Triple = (0.004, 0.004, 0.004)
+    sequence: SequenceSettings = SequenceSettings()  # noqa: RUF009
+    physics: Physics = Physics()  # noqa: RUF009
+
+    @classmethod
+    def of(cls, array: SensorArray, settings: SimulatorSettings, sequence: SequenceSettings | None = None) -> "Scene":
+        """`sequence` takes the place of the settings' own."""
+        return cls(
+            array, settings.geometry, settings.phantom, sequence or settings.sequence, settings.physics_in_effect
+        )
+
+    @property
+    def matrix(self) -> Shape:
+        return self.sequence.matrix
+
+    @property
+    def voxel_size(self) -> Triple:
+        return self.sequence.voxel_size
 
     @cached_property
-    def mapping(self) -> Mapping:
-        return true_mapping(self.geometry, self.matrix, self.voxel_size)
+    def scanner(self) -> Scanner:
+        return Scanner(self.geometry, self.physics, self.sequence)
 
     @cached_property
     def parts(self) -> list[phantoms.Ellipsoid]:
-        phantom, centre = self.phantom, np.array(self.phantom.centre)
+        phantom, centre, t2 = self.phantom, np.array(self.phantom.centre), self.physics.t2 or np.inf
         if phantom.shape == "head":
-            return phantoms.head(
-                centre, phantom.radius, Rotation.from_rotvec(phantom.rotation_deg, degrees=True), phantom.variant
-            )
-        return phantoms.sphere(centre, phantom.radius) if phantom.shape == "sphere" else []
+            rotation = Rotation.from_rotvec(phantom.rotation_deg, degrees=True)
+            return phantoms.head(centre, phantom.radius, rotation, phantom.variant, t2)
+        return phantoms.sphere(centre, phantom.radius, t2) if phantom.shape == "sphere" else []
 
-    def check_clearance(self) -> None:
-        if self.parts and (gap := self.array.clearance(self.parts[0].sample()).min()) < 0.005:
+    def check(self) -> None:
+        """Refuse what cannot be simulated."""
+        if not self.parts:
+            return
+        points = self.parts[0].sample()
+        if (gap := self.array.clearance(points).min()) < 0.005:
             raise InputError(f"the phantom comes within {gap * 1e3:.1f} mm of a coil. Move it, or make it smaller.")
+        share = np.linalg.norm(self.scanner.magnets(points)[1], axis=0).max() / self.sequence.b0
+        if self.physics.concomitant and share > _STRONGEST_GRADIENT:
+            raise InputError(
+                f"the read gradient reaches {share:.0%} of B0 in the phantom; at most {_STRONGEST_GRADIENT:.0%} can be "
+                "simulated with concomitant fields. Raise sequence.b0 or sequence.dwell, or centre the phantom."
+            )
 
     @property
     def b0(self) -> np.ndarray:
-        return np.array(self.geometry.b0_direction) / np.linalg.norm(self.geometry.b0_direction)
+        return self.scanner.b0_direction
+
+    @property
+    def signal(self) -> Signal:
+        return Signal(self.array, self.scanner, self.parts, self.magnetisation)
+
+    @property
+    def every_step(self) -> np.ndarray:
+        return np.argwhere(np.ones(self.matrix[1:]))
+
+    def lines(self, steps: np.ndarray, times: np.ndarray | None = None) -> np.ndarray:
+        """(K, C, times), noiseless. The times default to those of the k-space samples."""
+        if times is None:
+            times = (np.arange(self.matrix[0]) - self.matrix[0] // 2) * self.sequence.dwell
+        return self.signal.lines(steps - np.array(self.matrix[1:]) // 2, times)
 
     @cached_property
-    def kspace(self) -> np.ndarray:
-        """(C, *matrix), noiseless."""
-        return self.signal(self.matrix)
-
-    def signal(self, shape: Shape, read_oversampling: int = 1) -> np.ndarray:
-        return signal_integral(
-            self.array, self.b0, self.parts, self.magnetisation, self.mapping, self.matrix, shape, read_oversampling
-        )
+    def every_line(self) -> np.ndarray:
+        """(step 1, step 2, C, read), noiseless."""
+        return self.lines(self.every_step).reshape(*self.matrix[1:], len(self.array), -1)
 
     def magnetisation(self, points: np.ndarray) -> np.ndarray:
         """Polarisation that falls from the phantom's top to its bottom, and a quadratic phase."""
@@ -81,27 +102,27 @@ class Scene:
         distance = np.linalg.norm(points - self.geometry.centre, axis=1) / half_view
         return strength * np.exp(1j * np.radians(self.phantom.phase_deg) * distance**2)
 
-    def noise_deviation(self, snr: float, kspace: np.ndarray | None = None) -> np.ndarray:
-        """(C,): the noise per k-space sample that gives the paper's SNR in a full scan, per kind of coil.
+    def noise_at_unit_snr(self, every_line: np.ndarray) -> np.ndarray:
+        """(C,): the noise per k-space sample that gives a full scan the paper's SNR of 1, per kind of coil.
 
         An empty helmet has the noise that it would have with the sphere in it.
         """
         if not self.parts:
-            return replace(
-                self, phantom=Phantom(centre=self.phantom.centre, radius=self.phantom.radius)
-            ).noise_deviation(snr)
-        inside = self.parts[0].contains(self.mapping.to_array(voxel_grid(self.matrix).reshape(-1, 3)))
-        window = hann(self.matrix)
-        kspace = self.kspace if kspace is None else kspace
-        power = np.array([np.mean(np.abs(to_image(k * window).ravel()[inside].astype(complex)) ** 2) for k in kspace])
+            return replace(self, phantom=Phantom(centre=self.phantom.centre, radius=self.phantom.radius)).unit_snr_noise
+        voxels = np.indices(self.matrix).reshape(3, -1).T
+        inside = self.parts[0].contains(self.scanner.positions(voxels, precision=2e-4)).reshape(self.matrix)
+        x, y, z = (np.cos(np.pi * (np.arange(n) - n // 2) / n).astype(np.float32) ** 2 for n in self.matrix)
+        window, inside = x[:, None, None] * y[:, None] * z, fft.ifftshift(inside)
+        images = (fft.ifftn(kspace * window, norm="ortho") for kspace in every_line.transpose(2, 3, 0, 1))
+        power = np.array([np.mean(np.abs(image[inside]).astype(float) ** 2) for image in images])
         deviation = np.empty(len(power))
         for group in self.array.coil_groups:
-            deviation[group] = np.sqrt(power[group].mean() / np.mean(window**2)) / snr
+            deviation[group] = np.sqrt(power[group].mean() / np.mean(window**2))
         return deviation
 
     @cached_property
     def unit_snr_noise(self) -> np.ndarray:
-        return self.noise_deviation(1.0)
+        return self.noise_at_unit_snr(self.every_line)
 
     def scan(
         self,
@@ -115,9 +136,10 @@ class Scene:
 
         `correlation` (C, C) shapes the noise across channels; a mean diagonal of 1 keeps the SNR.
         """
-        if steps is None:
-            steps = np.argwhere(np.ones(self.matrix[1:]))
-        lines = np.ascontiguousarray(self.kspace[:, :, steps[:, 0], steps[:, 1]].transpose(2, 0, 1))
+        # Noise is scaled by a full scan; without noise, only the wanted lines are worked out.
+        few = steps is not None and not snr
+        steps = self.every_step if steps is None else steps
+        lines = self.lines(steps) if few else self.every_line[steps[:, 0], steps[:, 1]]
         noise = None
         if snr:
             shots = complex_noise(np.random.default_rng(seed), (len(lines) + noise_shots, *lines.shape[1:]))
@@ -126,23 +148,36 @@ class Scene:
             shots *= (self.unit_snr_noise / snr).astype(np.float32)[:, None]
             lines += shots[noise_shots:]
             noise = np.hstack(list(shots[:noise_shots])) if noise_shots else None
-        return Scan(self.array.names, self.matrix, *average_lines(lines, steps), self.voxel_size, noise)
+        scan = Scan(self.array.names, self.matrix, *average_lines(lines, steps), self.voxel_size, noise)
+        return replace(scan, sequence=self.stated_sequence)
+
+    @property
+    def stated_sequence(self) -> StatedSequence:
+        """What a plain ISMRMRD header gives: neither the kind of echo nor the encoding time."""
+        return StatedSequence(self.sequence.larmor, self.sequence.dwell)
 
     @cached_property
     def probes(self) -> tuple[np.ndarray, np.ndarray]:
         """Voxel coordinates and true positions of 2,000 points of the phantom."""
         points = self.parts[0].sample()
-        return self.mapping.to_voxel(points), points
+        return self.scanner.voxels(points), points
 
-    def errors(self, mapping: Mapping) -> np.ndarray:
-        """(2000, 3): how far `mapping` misplaces the probes."""
-        q, r = self.probes
-        return mapping.to_array(q) - r
+    def _true_mapping(self) -> dict[str, Any]:
+        physics, scanner = self.physics, self.scanner
+        if physics.concomitant or physics.gradient_nonlinearity or physics.gradient_asymmetry or physics.b0_unevenness:
+            return {"model": "physical"}
+        if self.geometry.distortion:
+            return {"model": "inverse-quadratic", "coefficients": scanner.distortion_coefficients.tolist()}
+        axes, offset = scanner.voxel_axes, scanner.positions(np.zeros((1, 3)))[0]
+        coefficients = np.column_stack([offset, axes]).tolist()
+        return {"model": "affine", "coefficients": coefficients, "A_m": axes.tolist(), "b_m": offset.tolist()}
 
     def truth(self) -> dict[str, Any]:
         """What a calibration should find, as JSON."""
-        document = {"format": "ulfd-sim-truth", "version": 1, **mapping_document(self.mapping)}
+        document = {"format": "ulfd-sim-truth", "version": 1, **self._true_mapping()}
         document |= {"b0_direction": self.b0.tolist(), "phantom": self.phantom.shape}
+        document |= {"physics": self.physics.model_dump(), "echo": self.sequence.echo or "spin"}
+        document["encoding_time_s"] = self.scanner.encoding_time
         if self.phantom.shape == "sphere":
             document |= {"sphere_centre_m": self.phantom.centre, "sphere_radius_m": self.phantom.radius}
         if self.phantom.shape == "head":

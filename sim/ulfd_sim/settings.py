@@ -58,6 +58,23 @@ class Phantom(Settings):
     phase_deg: float = 0.0
 
 
+Flaw = Annotated[float, Field(ge=0, le=0.1)]
+
+
+class Physics(Settings):
+    """The defaults are the paper's idealised scanner."""
+
+    concomitant: bool = False
+    t2: Annotated[Duration, between(0.01, 1e6, "s")] | None = None
+    gradient_nonlinearity: Flaw = 0.0
+    gradient_asymmetry: Flaw = 0.0
+    b0_unevenness: Annotated[float, Field(ge=0, le=0.01)] = 0.0
+    seed: int = Field(default=0, ge=0)
+
+
+REALISTIC = Physics(concomitant=True, t2=0.1, gradient_nonlinearity=0.02, b0_unevenness=0.001)
+
+
 class Faults(Settings):
     dead: tuple[str, ...] = ()
     saturated: tuple[str, ...] = ()
@@ -98,6 +115,8 @@ class SimulatorEndpoints(Settings):
 
 class SimulatorSettings(Settings):
     version: int = Field(default=1, ge=1, le=1)
+    scanner: Literal["ideal", "realistic"] = "ideal"
+    physics: Physics = Physics()
     array: SimulatedArray = SimulatedArray()
     sequence: SequenceSettings = SequenceSettings()
     geometry: TrueGeometry = TrueGeometry()
@@ -110,11 +129,19 @@ class SimulatorSettings(Settings):
     faults: Faults = Faults()
     endpoints: SimulatorEndpoints = SimulatorEndpoints()
 
+    @property
+    def physics_in_effect(self) -> Physics:
+        """That of `scanner`, but for the keys that were given under `physics`."""
+        preset = REALISTIC if self.scanner == "realistic" else Physics()
+        return preset.model_copy(update=self.physics.model_dump(exclude_unset=True))
+
     def changed(self, changes: object) -> "SimulatorSettings":
         """With the given keys replaced, and the rest of their sections kept."""
         if not isinstance(changes, dict):
             raise InputError("the changes must be a mapping of keys to values.")
-        return validate(SimulatorSettings, merged(self.model_dump(), changes), "the simulator's settings")
+        return validate(
+            SimulatorSettings, merged(self.model_dump(exclude_unset=True), changes), "the simulator's settings"
+        )
 
 
 def merged(base: dict[str, Any], changes: dict[str, Any]) -> dict[str, Any]:

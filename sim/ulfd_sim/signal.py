@@ -1,55 +1,104 @@
-"""The paper's signal integral, by Gauss quadrature over the phantom.
+"""The signal of an object in a scanner, summed over its spins.
 
-    Psi_j(k) = ∫ conj(beta_j(r)) M(r) exp(−2πi k·(q(r) − n//2)) d³r
+    Psi_j(k, t) = ∫ flux_j(r) M(r) exp(−i (echo phase + encoding phase(k) + frequency · t) − t / T2) d³r
 
-The quadrature nodes lie on no grid, and a non-uniform FFT sums over them.
+Time is zero at the centre of the echo, and densities are those at that moment.
 """
 
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
+from itertools import chain
 
-import finufft
 import numpy as np
+from threadpoolctl import threadpool_limits
 
-from ulfd.encoding.mapping import Mapping
-from ulfd.imaging.scan import Shape
-from ulfd.parallel import thread_count
+from ulfd.parallel import thread_map
 from ulfd.sensors.array import SensorArray
-from ulfd.sensors.profiles import precession_frame, profiles
+from ulfd_sim import pickup
 from ulfd_sim.phantoms import Ellipsoid
+from ulfd_sim.quadrature import Layers, Surface, polynomial_degree
+from ulfd_sim.spins import Scanner, Spins
 
-_CHANNELS_AT_ONCE = 16
-# Room for the profiles' own spatial frequencies, in rad/m.
-_PROFILE_WAVENUMBER = 120.0
+# Lines are taken in groups of like fineness, so that the central ones need few nodes.
+_LINES_AT_ONCE = 384
+# Room for the spatial frequencies of the coils' own sensitivities, in rad/m.
+_PROFILE_WAVENUMBER = 500.0
 
 
-def signal_integral(
-    array: SensorArray,
-    b0: np.ndarray,
-    parts: Sequence[Ellipsoid],
-    magnetisation: Callable[[np.ndarray], np.ndarray],
-    mapping: Mapping,
-    matrix: Shape,
-    shape: Shape,
-    read_oversampling: int = 1,
-) -> np.ndarray:
-    """(C, *shape) samples around k = 0, one cycle per field of view apart (less if oversampled)."""
-    if not parts:
-        return np.zeros((len(array), *shape), np.complex64)
-    period = np.array(matrix) * [read_oversampling, 1, 1]
-    probes = mapping.to_voxel(parts[0].sample(64))
-    corners = np.array([[1, y, z] for y in (-1, 1) for z in (-1, 1)]) * np.pi * np.array(shape) / period
-    wavenumber = np.linalg.norm(corners @ np.linalg.inv(mapping.jacobian(probes)), axis=-1).max()
-    rules = [part.quadrature(wavenumber + _PROFILE_WAVENUMBER) for part in parts]
-    nodes = np.vstack([rule[0] for rule in rules])
-    weights = np.concatenate([rule[1] for rule in rules]) * magnetisation(nodes)
+@dataclass(frozen=True)
+class Signal:
+    array: SensorArray
+    scanner: Scanner
+    parts: Sequence[Ellipsoid]
+    magnetisation: Callable[[np.ndarray], np.ndarray]
 
-    angles = 2 * np.pi * (mapping.to_voxel(nodes) - np.array(matrix) // 2) / period
-    plan = finufft.Plan(1, shape, eps=2e-5, isign=-1, dtype="complex64", nthreads=thread_count(), showwarn=0)
-    plan.setpts(*np.ascontiguousarray(angles.T, np.float32))
-    frame, weights = precession_frame(b0), weights.astype(np.complex64)
-    kspace = np.empty((len(array), *shape), np.complex64)
-    for first in range(0, len(array), _CHANNELS_AT_ONCE):
-        some = array.take(range(first, min(first + _CHANNELS_AT_ONCE, len(array))))
-        for i, profile in enumerate(profiles(some, nodes, frame)):
-            plan.execute(profile * weights, out=kspace[first + i])
-    return kspace
+    def lines(self, cycles: np.ndarray, times: np.ndarray) -> np.ndarray:
+        """(K, C, times) for the lines at `cycles` (K, 2) per field of view."""
+        lines = np.zeros((len(cycles), len(self.array), len(times)), np.complex64)
+        if not self.parts:
+            return lines
+        turning = np.array([self._turning(part, cycles) for part in self.parts])
+        layers = [Layers(part, self.scanner.frequency) for part in self.parts]
+        with threadpool_limits(1, "blas"):
+            for group in np.array_split(np.argsort(turning[0]), -(-len(cycles) // _LINES_AT_ONCE)):
+                rules = thread_map(
+                    lambda job: _surfaces(*job, times), zip(layers, turning[:, group].max(axis=1), strict=True)
+                )
+                sums = thread_map(partial(self._sum_over, cycles=cycles[group]), chain.from_iterable(rules))
+                courses = [
+                    _course(part, np.array([surface.frequency for surface in rule]), times)
+                    for part, rule in zip(self.parts, rules, strict=True)
+                ]
+                lines[group] = np.tensordot(sums, np.vstack(courses), (0, 0))
+        return lines
+
+    def navigator(self, times: np.ndarray) -> np.ndarray:
+        """(C, times) with every gradient off."""
+        total = np.zeros((len(self.array), len(times)), np.complex64)
+        for part in self.parts:
+            for surface in _surfaces(Layers(part, self.scanner.frequency), _profile_phase(part), np.zeros(1)):
+                spins = self.scanner.spins(surface.points)
+                real, imaginary = self._flux(surface, spins, read_gradient=0)
+                total += (real + 1j * imaginary) @ _course(part, spins.frequency(read_gradient=0), times)
+        return total
+
+    def _turning(self, part: Ellipsoid, cycles: np.ndarray) -> np.ndarray:
+        """(K,): each line's steepest change of phase in the part, in radians over its radius."""
+        points, step = part.sample(64), 0.01
+
+        def phase(at: np.ndarray) -> np.ndarray:
+            spins = self.scanner.spins(at)
+            return spins.encoding_phase(cycles) + spins.echo_phase()[:, None]
+
+        slopes = np.array([phase(points + step * axis) for axis in part.axes.T]) - phase(points)
+        return np.hypot(np.linalg.norm(slopes, axis=0).max(axis=0) / step, _profile_phase(part))
+
+    def _flux(self, surface: Surface, spins: Spins, read_gradient: float) -> np.ndarray:
+        weights = surface.volumes * self.magnetisation(surface.points) * np.exp(-1j * spins.echo_phase(read_gradient))
+        moments = pickup.rotating_moments(spins.field(read_gradient), self.scanner.magnets.axes)
+        return pickup.flux(self.array, surface.points, moments * weights)
+
+    def _sum_over(self, surface: Surface, cycles: np.ndarray) -> np.ndarray:
+        """(K, C)"""
+        spins = self.scanner.spins(surface.points)
+        flux = self._flux(surface, spins, read_gradient=1).reshape(-1, len(surface.points))
+        phase = spins.encoding_phase(cycles)
+        (real_cos, imaginary_cos), (real_sin, imaginary_sin) = (np.split(flux @ f(phase), 2) for f in (np.cos, np.sin))
+        return (real_cos + imaginary_sin + 1j * (imaginary_cos - real_sin)).T
+
+
+def _surfaces(layers: Layers, phase_across: float, times: np.ndarray) -> list[Surface]:
+    along_read = (layers.highest - layers.lowest) / 2 * np.abs(times).max()
+    # Bent surfaces lean, which turns some of the encoding along the readout.
+    phase = np.hypot(along_read + phase_across / 8, phase_across)
+    return layers.surfaces(int(polynomial_degree(phase) / 2) + 1, phase_across)
+
+
+def _profile_phase(part: Ellipsoid) -> float:
+    return _PROFILE_WAVENUMBER * float(np.linalg.norm(part.axes, 2))
+
+
+def _course(part: Ellipsoid, frequencies: np.ndarray, times: np.ndarray) -> np.ndarray:
+    """(frequencies, times)"""
+    return (np.exp(-1j * np.outer(frequencies, times)) * part.added_density(times)).astype(np.complex64)

@@ -4,6 +4,7 @@ from scipy import stats
 
 from conftest import MAGNETOMETERS, QUICK, fit, worst_mm
 from ulfd.calibration.uncertainty import random_error, systematic_error
+from ulfd.daemon.config import SequenceSettings
 from ulfd.formats.helmets.load import load_array
 from ulfd_sim.scene import Scene
 from ulfd_sim.settings import Phantom, TrueGeometry
@@ -20,7 +21,9 @@ ASKEW = TrueGeometry(rotation_deg=(120, -70, 40), left_handed=True, shear=0.03, 
     ],
 )
 def test_noiseless_scans_are_accepted_without_bias_or_a_first_guess(geometry, phantom, limit):
-    scene = Scene(MAGNETOMETERS, geometry, phantom, (48, 16, 16), (0.004, 0.012, 0.012))
+    scene = Scene(
+        MAGNETOMETERS, geometry, phantom, SequenceSettings(matrix=(48, 16, 16), voxel_size=(0.004, 0.012, 0.012))
+    )
     calibration = fit(scene, scene.scan(), b0=None)
     assert worst_mm(scene, calibration) < limit
     assert calibration.b0_direction @ scene.b0 > np.cos(np.radians(0.1))

@@ -52,7 +52,7 @@ def test_demodulated_lines_match_the_true_kspace(quick, readout):
         line, _, clipped = receiver(
             electronics.record(Fire(shot=0, kind="line", step=step), 0, np.random.default_rng(0))
         )
-        truth = quick.kspace[:, :, step[0], step[1]]
+        truth = quick.every_line[step]
         assert np.abs(line - truth).max() < 1e-3 * np.abs(truth).max()
         assert not clipped.any()
 

@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 
+from ulfd.encoding.sequence import StatedSequence
 from ulfd.imaging.demodulation import Timing
 from ulfd.imaging.drift import frequency_offset
 from ulfd.imaging.shots import Shot, assemble, correct_drift
@@ -28,6 +29,6 @@ def test_repeated_lines_are_averaged():
         Shot("line", step, np.full((1, 4), value, np.complex64))
         for step, value in [((1, 1), 1), ((0, 1), 5), ((1, 1), 3)]
     ]
-    scan = assemble(shots, ["A"], (4, 2, 2), (1, 1, 1), {})
+    scan = assemble(shots, ["A"], (4, 2, 2), (1, 1, 1), StatedSequence(), {})
     assert (scan.kspace() * scan.unit)[0, 0].tolist() == [[0, 5], [0, 2]]
     assert sorted(scan.averages) == [1, 2]

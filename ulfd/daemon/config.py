@@ -7,8 +7,8 @@ from typing import Annotated, Literal, Self
 from pydantic import AfterValidator, Field, model_validator
 
 from ulfd.calibration.options import DEFAULT_DRIFT_TOLERANCE, Method, ModelChoice, Options
+from ulfd.encoding.sequence import ENCODING_TIMES, PROTON_HZ_PER_TESLA, Echo, StatedSequence
 from ulfd.formats.helmets.load import load_array
-from ulfd.formats.mrd.header import PROTON_HZ_PER_TESLA
 from ulfd.formats.yaml_settings import Settings, load_settings
 from ulfd.limits import MAX_LIVE_MATRIX
 from ulfd.remote import endpoints
@@ -37,10 +37,16 @@ class SequenceSettings(Settings):
     b0: Annotated[FieldStrength, between(1e-6, 0.01, "T")] = 50e-6
     dwell: Annotated[Duration, between(1e-6, 0.1, "s")] = 1.175e-3
     echo_time: Annotated[Duration, between(0, 10, "s")] = 0.0
+    echo: Echo | None = None
+    encoding_time: Annotated[Duration, between(*ENCODING_TIMES, "s")] | None = None
 
     @property
     def larmor(self) -> float:
         return self.b0 * PROTON_HZ_PER_TESLA
+
+    @property
+    def stated(self) -> StatedSequence:
+        return StatedSequence(self.larmor, self.dwell, self.echo, self.encoding_time)
 
     @model_validator(mode="after")
     def _band_is_above_zero(self) -> Self:
@@ -140,5 +146,7 @@ def load_config(path: Path) -> tuple[Config, SensorArray]:
 def setup_key(array: SensorArray, sequence: SequenceSettings) -> str:
     """Names an array under a sequence; a calibration holds for one such set-up."""
     numbers = (*sequence.matrix, *sequence.voxel_size, sequence.b0, sequence.dwell, sequence.echo_time)
-    text = " ".join([array.fingerprint(), *(f"{number:.9g}" for number in numbers)])
+    # Left out unless given, so that set-ups which never state them keep their keys.
+    encoding = [str(value) for value in (sequence.echo, sequence.encoding_time) if value]
+    text = " ".join([array.fingerprint(), *(f"{number:.9g}" for number in numbers), *encoding])
     return hashlib.sha256(text.encode()).hexdigest()[:16]

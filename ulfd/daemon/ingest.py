@@ -65,6 +65,8 @@ class Receiver:
             echo_time=sequence.echo_time,
             first_sample_time=self._first_time,
             samples=self.samples,
+            echo=sequence.echo,
+            encoding_time=sequence.encoding_time,
         )
 
     def __call__(self, samples: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

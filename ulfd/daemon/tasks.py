@@ -42,7 +42,7 @@ class Tasks:
     def _scan_so_far(self) -> Scan:
         shots, flagged, _ = journalled_shots(self._folder, self._record)
         sequence = self._record.sequence
-        return assemble(shots, self._record.channels, sequence.matrix, sequence.voxel_size, flagged)
+        return assemble(shots, self._record.channels, sequence.matrix, sequence.voxel_size, sequence.stated, flagged)
 
     def look(self) -> Json:
         """Whether it is worth going on: is there a signal, and are enough channels working?"""
@@ -69,7 +69,7 @@ class Tasks:
         shots, flagged, drift = journalled_shots(self._folder, self._record)
         sequence = self._record.sequence
         if shots:
-            layout = (sequence.matrix, sequence.voxel_size, sequence.larmor, sequence.dwell)
+            layout = (sequence.matrix, sequence.voxel_size, sequence.stated)
             write_shots(self._folder / ARCHIVE, shots, self._record.channels, *layout, flagged)
         return {"larmor_drift_hz": drift}
 

@@ -5,6 +5,8 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from ulfd.encoding.sequence import StatedSequence
+
 Shape = tuple[int, int, int]
 
 
@@ -20,6 +22,7 @@ class Scan:
     flagged:    channels that the acquisition found "saturated" or "unstable"
     echo_width: the read samples around k = 0 that were all measured, if fewer than the matrix has
     unit:       what 1.0 in `lines` and `noise` is in the source's units
+    sequence:   the field strength and timing, as far as the source states them
     """
 
     channels: tuple[str, ...]
@@ -32,6 +35,7 @@ class Scan:
     flagged: dict[str, str] = field(default_factory=dict)
     echo_width: int | None = None
     unit: float = 1.0
+    sequence: StatedSequence = field(default_factory=StatedSequence)
 
     @property
     def read_samples(self) -> int:

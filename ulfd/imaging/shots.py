@@ -6,6 +6,7 @@ from typing import Literal
 
 import numpy as np
 
+from ulfd.encoding.sequence import StatedSequence
 from ulfd.imaging.drift import frequency_offset, undo_offset
 from ulfd.imaging.scan import Scan, Shape, average_lines
 
@@ -40,10 +41,11 @@ def assemble(
     channels: Sequence[str],
     matrix: Shape,
     voxel_size: tuple[float, float, float],
+    sequence: StatedSequence,
     flagged: Mapping[str, str],
 ) -> Scan:
     lines = [shot for shot in shots if shot.kind == "line"]
     noise = [shot.line for shot in shots if shot.kind == "noise"]
     averaged = average_lines(np.array([shot.line for shot in lines]), np.array([shot.step for shot in lines]))
     scan = Scan(tuple(channels), matrix, *averaged, voxel_size, np.hstack(noise) if noise else None, dict(flagged))
-    return scan.normalised()
+    return replace(scan, sequence=sequence).normalised()

@@ -2,6 +2,7 @@
 
 import shutil
 import subprocess
+from dataclasses import replace
 from pathlib import Path
 
 import h5py
@@ -12,6 +13,7 @@ import pytest
 import xmlschema
 
 from conftest import MAGNETOMETERS, command, write_scan
+from ulfd.encoding.sequence import StatedSequence
 from ulfd.errors import InputError, UlfdWarning
 from ulfd.formats.mrd.header import Header, Space, header_xml
 from ulfd.formats.mrd.read import read_scan
@@ -41,7 +43,7 @@ def lines(kspace=KSPACE, change=lambda line: line, offset=0, **head):
 def xml(encoded=(9, 7, 6), offset=0, names=NAMES):
     spaces = [Space(np.array(matrix), np.array(matrix) * 0.01) for matrix in (encoded, (9, 7, 6))]
     limits = np.array([[0, n - 1, n // 2] for n in encoded[1:]]) + np.array([[offset], [0]])
-    return header_xml(Header(*spaces, limits, names), 2129)
+    return header_xml(Header(*spaces, limits, names, sequence=StatedSequence(2129)))
 
 
 def write(path, acquisitions, header=None, group="dataset"):
@@ -174,7 +176,9 @@ def test_what_we_write_opens_with_the_ismrmrd_library(tmp_path, quick):
 def test_our_header_validates_against_the_schema():
     space = Space(np.array([9, 7, 6]), np.full(3, 0.2))
     header = Header(space, space, np.array([[0, 6, 3], [0, 5, 3]]), ("<A&ö>",), {"<A&ö>": "saturated"})
-    assert xmlschema.XMLSchema(SCHEMA).is_valid(header_xml(header, 2129.4).decode())
+    assert xmlschema.XMLSchema(SCHEMA).is_valid(
+        header_xml(replace(header, sequence=StatedSequence(2129.4, None, "spin", 0.02))).decode()
+    )
 
 
 @pytest.mark.skipif(not shutil.which("ismrmrd_recon_cartesian_2d"), reason="Debian's ismrmrd-tools is not installed")

@@ -1,17 +1,19 @@
 """The XML header of an ISMRMRD file: the parts that ulfd reads, and what it writes."""
 
 from dataclasses import dataclass, field
+from typing import cast, get_args
 from xml.etree import ElementTree as Xml
 
 import numpy as np
 
+from ulfd.encoding.sequence import ENCODING_TIMES, PROTON_HZ_PER_TESLA, Echo, StatedSequence
 from ulfd.errors import InputError
 from ulfd.limits import MAX_MATRIX
 
 NAMESPACE = "http://www.ismrm.org/ISMRMRD"
 # The version of ulfd's own user parameters.
 FORMAT_VERSION = 1
-PROTON_HZ_PER_TESLA = 42.577478e6
+_ECHO, _ENCODING_TIME = "ulfd_echo", "ulfd_encoding_time_s"
 
 
 @dataclass(frozen=True)
@@ -31,6 +33,7 @@ class Header:
     limits: np.ndarray
     channels: tuple[str, ...]
     flagged: dict[str, str] = field(default_factory=dict)
+    sequence: StatedSequence = field(default_factory=StatedSequence)
 
 
 def parse_header(xml: bytes | str) -> Header:
@@ -46,7 +49,7 @@ def parse_header(xml: bytes | str) -> Header:
     try:
         encoded, recon = _space(root, "encodedSpace"), _space(root, "reconSpace")
         limits = np.array([_limits(root, axis, int(encoded.matrix[axis])) for axis in (1, 2)])
-        return Header(encoded, recon, limits, _channels(root), _flagged(root))
+        return Header(encoded, recon, limits, _channels(root), _flagged(root), _sequence(root))
     except InputError:
         raise
     except (ValueError, OverflowError):
@@ -87,7 +90,28 @@ def _flagged(root: Xml.Element) -> dict[str, str]:
     }
 
 
-def header_xml(header: Header, larmor: float) -> bytes:
+def _sequence(root: Xml.Element) -> StatedSequence:
+    """The dwell time is not in the header; each acquisition has its own."""
+    strength = _positive(root.findtext("acquisitionSystemInformation/systemFieldStrength_T"))
+    larmor = _positive(root.findtext("experimentalConditions/H1resonanceFrequency_Hz"))
+    stated = {entry.findtext("name"): entry.findtext("value", "") for entry in root.iterfind("userParameters/*")}
+    echo, time = stated.get(_ECHO, "").strip().lower(), _positive(stated.get(_ENCODING_TIME))
+    if echo and echo not in get_args(Echo):
+        raise InputError(f"has {_ECHO} = {echo[:20]!r}. Make it spin or gradient, or leave it out to have it fitted.")
+    if _ENCODING_TIME in stated and not (time and ENCODING_TIMES[0] <= time <= ENCODING_TIMES[1]):
+        raise InputError(f"has {_ENCODING_TIME} = {stated[_ENCODING_TIME][:20]!r}. Give seconds, or leave it out.")
+    return StatedSequence(larmor or (strength and strength * PROTON_HZ_PER_TESLA), None, cast(Echo, echo) or None, time)
+
+
+def _positive(text: str | None) -> float | None:
+    try:
+        value = float(text or "")
+    except ValueError:
+        return None
+    return value if 0 < value < np.inf else None
+
+
+def header_xml(header: Header) -> bytes:
     def space(of: Space) -> list[tuple[str, object]]:
         return [
             ("matrixSize", list(zip("xyz", of.matrix, strict=True))),
@@ -106,6 +130,16 @@ def header_xml(header: Header, larmor: float) -> bytes:
         ("userParameterString", [("name", f"ulfd_channel_{reason}"), ("value", name)])
         for name, reason in header.flagged.items()
     ]
+    larmor = header.sequence.larmor or 0
+    numbers_and_words = [
+        (f"userParameter{kind}", [("name", name), ("value", value)])
+        for kind, name, value in [
+            ("Long", "ulfd_format", FORMAT_VERSION),
+            ("Double", _ENCODING_TIME, header.sequence.encoding_time),
+            ("String", _ECHO, header.sequence.echo),
+        ]
+        if value
+    ]
     system = [("systemFieldStrength_T", f"{larmor / PROTON_HZ_PER_TESLA:.6g}"), ("receiverChannels", len(labels))]
     spaces = [("encodedSpace", space(header.encoded)), ("reconSpace", space(header.recon))]
     root = _element(
@@ -114,7 +148,7 @@ def header_xml(header: Header, larmor: float) -> bytes:
             ("acquisitionSystemInformation", system + labels),
             ("experimentalConditions", [("H1resonanceFrequency_Hz", round(larmor))]),
             ("encoding", [*spaces, ("encodingLimits", limits), ("trajectory", "cartesian")]),
-            ("userParameters", [("userParameterLong", [("name", "ulfd_format"), ("value", FORMAT_VERSION)]), *flagged]),
+            ("userParameters", [*numbers_and_words, *flagged]),
         ],
     )
     root.set("xmlns", NAMESPACE)

@@ -96,10 +96,16 @@ class _Assembly:
             noise=self._noise_samples(),
             flagged=self._header.flagged,
             echo_width=max(self._echo_width * x // int(self._wide[0]), 1),
+            sequence=replace(self._header.sequence, dwell=self._line_dwell()),
         )
         inside = ((steps >= 0) & (steps < self._wide[1:])).all(axis=1)
         scan = scan if inside.all() else scan.take_lines(inside)
         return scan if scan.matrix == (x, y, z) else _without_phase_oversampling(scan, (x, y, z))
+
+    def _line_dwell(self) -> float | None:
+        """Removing the readout's oversampling leaves fewer samples over the same time."""
+        dwell = self._dwell * 1e-6 * self._wide[0] / self._header.recon.matrix[0]
+        return float(dwell) if 0 < dwell < np.inf else None
 
     def _samples(self, head: Any, floats: np.ndarray) -> np.ndarray:
         channels, count = int(head["active_channels"]), int(head["number_of_samples"])

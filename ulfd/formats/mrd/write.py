@@ -7,6 +7,7 @@ from pathlib import Path
 import h5py
 import numpy as np
 
+from ulfd.encoding.sequence import StatedSequence
 from ulfd.formats.atomic import WriteError, atomic_path
 from ulfd.formats.mrd.header import Header, Space, header_xml
 from ulfd.formats.mrd.read import NAVIGATOR_FLAG, NOISE_FLAG
@@ -23,15 +24,14 @@ def write_shots(
     channels: Sequence[str],
     matrix: Shape,
     voxel_size: Sequence[float],
-    larmor: float,
-    dwell: float,
+    sequence: StatedSequence,
     flagged: Mapping[str, str] | None = None,
 ) -> None:
     from ismrmrd.hdf5 import acquisition_dtype
 
     space = Space(np.array(matrix), np.array(matrix) * voxel_size)
     limits = np.array([[0, size - 1, size // 2] for size in matrix[1:]])
-    xml = header_xml(Header(space, space, limits, tuple(channels), dict(flagged or {})), larmor)
+    xml = header_xml(Header(space, space, limits, tuple(channels), dict(flagged or {}), sequence))
 
     records = np.zeros(len(shots), acquisition_dtype)
     head = records["head"]
@@ -39,7 +39,7 @@ def write_shots(
     head["number_of_samples"], head["center_sample"] = matrix[0], matrix[0] // 2
     head["available_channels"] = head["active_channels"] = len(channels)
     head["channel_mask"] = np.packbits(np.arange(1024) < len(channels), bitorder="little").view("<u8")
-    head["sample_time_us"] = dwell * 1e6
+    head["sample_time_us"] = (sequence.dwell or 0) * 1e6
     repeats: Counter[object] = Counter()
     for i, shot in enumerate(shots):
         head["flags"][i] = _FLAGS[shot.kind] | _LAST_IN_MEASUREMENT * (i == len(shots) - 1)

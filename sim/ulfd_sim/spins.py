@@ -1,0 +1,146 @@
+"""What a sequence does to the spin at each point: its frequency, its axis of precession, and its phases.
+
+Fields switch slowly beside the precession, so a spin follows the local field and turns at γ|B| about it.
+A phase here is the angle turned clockwise: the signal carries exp(−i phase).
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.spatial.transform import Rotation
+
+from ulfd.daemon.config import SequenceSettings
+from ulfd_sim.magnets import Magnets
+from ulfd_sim.settings import Physics, TrueGeometry
+
+GAMMA = 2 * np.pi * 42.577478e6
+_MOST_ITERATIONS = 40
+
+
+@dataclass(frozen=True)
+class Scanner:
+    """The true fields under one sequence."""
+
+    geometry: TrueGeometry
+    physics: Physics
+    sequence: SequenceSettings
+
+    @cached_property
+    def matrix(self) -> np.ndarray:
+        return np.array(self.sequence.matrix)
+
+    @cached_property
+    def voxel_axes(self) -> np.ndarray:
+        """(3, 3): the columns are a voxel's edges at the isocentre."""
+        geometry = self.geometry
+        sides = np.array(self.sequence.voxel_size) * geometry.scale * [1, 1, -1 if geometry.left_handed else 1]
+        skew = np.eye(3) + geometry.shear * np.eye(3, k=1)
+        return Rotation.from_rotvec(geometry.rotation_deg, degrees=True).as_matrix() @ skew * sides
+
+    @cached_property
+    def b0_direction(self) -> np.ndarray:
+        return np.array(self.geometry.b0_direction) / np.linalg.norm(self.geometry.b0_direction)
+
+    @property
+    def encoding_time(self) -> float:
+        return self.sequence.encoding_time or self.matrix[0] * self.sequence.dwell / 2
+
+    @property
+    def encoding_sign(self) -> int:
+        """Of the phase gained during encoding, which a spin echo's refocusing pulse negates."""
+        return 1 if self.sequence.echo == "gradient" else -1
+
+    @cached_property
+    def magnets(self) -> Magnets:
+        """The read gradient as played, and the other two for one cycle per field of view."""
+        times = np.array([self.sequence.dwell, *[self.encoding_sign * self.encoding_time] * 2])
+        gradients = 2 * np.pi * np.linalg.inv(self.voxel_axes) / (GAMMA * self.matrix * times)[:, None]
+        return Magnets(self.physics, self.sequence.b0 * self.b0_direction, np.array(self.geometry.centre), gradients)
+
+    def spins(self, points: np.ndarray) -> "Spins":
+        if self.geometry.distortion:
+            points = self._undistorted(_quadratic_terms(points) @ self.distortion_coefficients.T)
+        return Spins(self, *self.magnets(points))
+
+    def _undistorted(self, voxels: np.ndarray) -> np.ndarray:
+        return (voxels - self.matrix // 2) @ self.voxel_axes.T + self.geometry.centre
+
+    @cached_property
+    def distortion_coefficients(self) -> np.ndarray:
+        """(3, 10): the paper's stand-in for concomitant fields, a quadratic from positions to voxels."""
+        ideal = (np.indices((4, 4, 4)).reshape(3, -1).T - 2) * self.matrix / 4 + self.matrix // 2
+        x, y, z = ((ideal - self.matrix // 2) / self.matrix * 2).T
+        shift = self.geometry.distortion * np.c_[z**2 / 2, z**2 / 2, (x**2 + y**2) / 8] * self.matrix / 2
+        return np.linalg.lstsq(_quadratic_terms(self._undistorted(ideal)), ideal + shift, rcond=None)[0].T
+
+    def frequency(self, points: np.ndarray) -> np.ndarray:
+        return self.spins(points).frequency()
+
+    def voxels(self, points: np.ndarray) -> np.ndarray:
+        return self.spins(points).voxels()
+
+    def positions(self, voxels: np.ndarray, precision: float = 1e-8) -> np.ndarray:
+        """The inverse of `voxels`, to `precision` metres."""
+        points, pending = self._undistorted(voxels), np.arange(len(voxels))
+        for _ in range(_MOST_ITERATIONS):
+            step = (voxels[pending] - self.voxels(points[pending])) @ self.voxel_axes.T
+            points[pending] += np.clip(step, -0.02, 0.02)
+            pending = pending[np.abs(step).max(axis=1) > precision]
+        return points
+
+
+@dataclass(frozen=True)
+class Spins:
+    """The fields (3, N) at N points, and what follows from them. `read_gradient` 0 stands for a navigator."""
+
+    scanner: Scanner
+    b0: np.ndarray
+    read: np.ndarray
+    first_step: np.ndarray
+    second_step: np.ndarray
+
+    def field(self, read_gradient: float = 1.0) -> np.ndarray:
+        return self.b0 + read_gradient * self.read
+
+    def frequency(self, read_gradient: float = 1.0) -> np.ndarray:
+        """(N,): how far above the nominal Larmor frequency the spins precess, in rad/s."""
+        return GAMMA * (_lengths(self.field(read_gradient)) - self.scanner.sequence.b0)
+
+    def echo_phase(self, read_gradient: float = 1.0) -> np.ndarray:
+        """(N,): the phase at k = 0. A spin echo has none; a gradient echo undoes only the linear part."""
+        sign = self.scanner.encoding_sign
+        during_encoding = self.frequency(-sign * read_gradient)
+        return self.scanner.encoding_time * (sign * during_encoding + self.frequency(read_gradient))
+
+    def encoding_phase(self, cycles: np.ndarray) -> np.ndarray:
+        """(N, K) in single precision: what the lines at `cycles` (K, 2) add, ±γτ (|B + g| − |B|)."""
+        sign, (i, j) = self.scanner.encoding_sign, cycles.T
+        radians_per_tesla = GAMMA * self.scanner.encoding_time
+        base, first, second = (radians_per_tesla * f for f in (self.field(-sign), self.first_step, self.second_step))
+        pairs = [(base, first), (base, second), (first, first), (first, second), (second, second), (base, base)]
+        products = np.array([np.einsum("in,in->n", a, b) for a, b in pairs], np.float32).T
+        factors = np.array([2 * i, 2 * j, i * i, 2 * i * j, j * j, np.ones(len(i))], np.float32)
+        # Dividing |B + g|² − |B|² by |B + g| + |B| gives the difference of the lengths without cancellation.
+        phase, total = products[:, :5] @ (sign * factors[:5]), products @ factors
+        np.sqrt(total, out=total)
+        total += np.sqrt(products[:, 5:])
+        phase /= total
+        return phase
+
+    def voxels(self) -> np.ndarray:
+        """(N, 3): where the centre of k-space puts each spin, by its frequency and its phase's slope."""
+        scanner, base = self.scanner, self.field(-self.scanner.encoding_sign)
+        along_base = np.sum([self.first_step, self.second_step] * base, axis=1) / _lengths(base)
+        per_step = GAMMA * scanner.encoding_sign * scanner.encoding_time * along_base
+        radians = np.vstack([self.frequency() * scanner.sequence.dwell, per_step]).T
+        return scanner.matrix // 2 + radians * scanner.matrix / (2 * np.pi)
+
+
+def _lengths(vectors: np.ndarray) -> np.ndarray:
+    return np.sqrt(np.einsum("in,in->n", vectors, vectors))
+
+
+def _quadratic_terms(points: np.ndarray) -> np.ndarray:
+    x, y, z = points.T
+    return np.column_stack([np.ones(len(x)), x, y, z, x * x, x * y, x * z, y * y, y * z, z * z])

@@ -1,0 +1,30 @@
+import pytest
+
+from conftest import MAGNETOMETERS
+from ulfd.errors import InputError
+from ulfd_sim.scene import Scene
+from ulfd_sim.settings import REALISTIC, Physics, SimulatorSettings
+
+
+def test_the_default_scanner_is_ideal():
+    assert SimulatorSettings().changed({"snr": 3}).physics_in_effect == Physics()
+
+
+def test_stated_physics_outlasts_the_choice_of_scanner():
+    settings = SimulatorSettings().changed({"physics": {"t2": None}}).changed({"scanner": "realistic"})
+    assert settings.changed({"seed": 4}).physics_in_effect == REALISTIC.model_copy(update={"t2": None})
+
+
+def test_gradients_that_rival_b0_are_refused():
+    settings = SimulatorSettings().changed(
+        {"scanner": "realistic", "sequence": {"matrix": [10, 48, 48], "b0": "25 uT"}}
+    )
+    with pytest.raises(InputError, match=r"Raise sequence\.b0"):
+        Scene.of(MAGNETOMETERS, settings).check()
+
+
+def test_the_truth_of_an_ideal_scanner_is_its_affine_mapping():
+    scene = Scene(MAGNETOMETERS)
+    truth, (q, r) = scene.truth(), scene.probes
+    assert q @ scene.scanner.voxel_axes.T + truth["b_m"] == pytest.approx(r, abs=1e-9)
+    assert truth["A_m"] == scene.scanner.voxel_axes.tolist()

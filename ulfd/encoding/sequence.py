@@ -1,0 +1,20 @@
+"""What is known of a sequence beyond its matrix and voxels."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+Echo = Literal["spin", "gradient"]
+
+PROTON_HZ_PER_TESLA = 42.577478e6
+# The shortest and longest phase encoding that can be stated, in seconds.
+ENCODING_TIMES = (1e-4, 2.0)
+
+
+@dataclass(frozen=True)
+class StatedSequence:
+    """What a file or the configuration says, in hertz and seconds; None where it is silent."""
+
+    larmor: float | None = None
+    dwell: float | None = None
+    echo: Echo | None = None
+    encoding_time: float | None = None
