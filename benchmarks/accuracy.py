@@ -27,7 +27,7 @@ from ulfd.calibration.fit.slices import FINE
 from ulfd.calibration.fit.solver import Fit
 from ulfd.calibration.result import Calibration
 from ulfd.calibration.uncertainty import random_error, systematic_error
-from ulfd.encoding.mapping import Mapping
+from ulfd.encoding.polynomial import PolynomialMapping
 from ulfd.formats.helmets.load import load_array
 from ulfd.formats.report.figures import save_png
 from ulfd.sensors.profiles import precession_frame
@@ -37,12 +37,12 @@ from ulfd_sim.settings import Phantom, TrueGeometry
 DISTORTED = TrueGeometry(distortion=0.2)
 
 
-def errors_at(of: Scene, mappings: list[Mapping], r: np.ndarray) -> np.ndarray:
+def errors_at(of: Scene, mappings: list[PolynomialMapping], r: np.ndarray) -> np.ndarray:
     q = of.mapping.to_voxel(r)
     return np.array([mapping.to_array(q) - r for mapping in mappings]) * 1e3
 
 
-def mean_rce(of: Scene, mappings: list[Mapping]) -> float:
+def mean_rce(of: Scene, mappings: list[PolynomialMapping]) -> float:
     return float(random_error(errors_at(of, mappings, of.probes[1])).mean())
 
 
@@ -170,7 +170,7 @@ def bounds() -> None:
         row(f"Cramér–Rao bound, {case}", f"{cramer_rao.bound(scene(), degree, rigid):.3f} mm")
 
 
-def _draw_error_maps(of: Scene, methods: dict[str, list[Mapping]]) -> None:
+def _draw_error_maps(of: Scene, methods: dict[str, list[PolynomialMapping]]) -> None:
     figure = Figure(figsize=(9.5, 6), layout="constrained")
     offsets, ring = np.linspace(-0.1, 0.1, 41), np.linspace(0, 2 * np.pi, 100)
     grid = np.stack(np.meshgrid(offsets, offsets), axis=-1).reshape(-1, 2)
@@ -218,7 +218,7 @@ def correlated() -> None:
 
     covariance /= np.diag(covariance).mean()
 
-    def draw(seed: int) -> tuple[Calibration, Mapping | None]:
+    def draw(seed: int) -> tuple[Calibration, PolynomialMapping | None]:
         scan = of.scan(1, seed, np.argwhere(np.ones((24, 24))) + 12, correlation=covariance)
         if seed >= 30:
             return fit(of, scan), None

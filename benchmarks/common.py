@@ -15,7 +15,7 @@ from ulfd.calibration import published
 from ulfd.calibration.calibrate import calibrate
 from ulfd.calibration.options import Options
 from ulfd.calibration.result import Calibration
-from ulfd.encoding.mapping import Mapping
+from ulfd.encoding.polynomial import PolynomialMapping
 from ulfd.imaging.fourier import voxel_grid
 from ulfd.imaging.scan import Scan
 from ulfd.sensors.profiles import precession_frame
@@ -63,7 +63,7 @@ def fit(of: Scene, scan: Scan, **options: object) -> Calibration:
     return calibrate(scan, of.array, Options(**{"b0": tuple(of.b0), **options}))
 
 
-def published_on_true_mask(of: Scene, scan: Scan, **options: object) -> Mapping:
+def published_on_true_mask(of: Scene, scan: Scan, **options: object) -> PolynomialMapping:
     """The paper's objective on every other voxel that is two deep in the true sphere, at the scan's own resolution."""
     shape = (of.matrix[0], *(2 * scan.reach[1:]))
     coarse = Scan(scan.channels, shape, scan.lines, scan.cycles + scan.reach[1:], scan.averages)

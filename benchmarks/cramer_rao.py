@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ulfd.encoding.mapping import monomials
+from ulfd.encoding.polynomial import monomials
 from ulfd.sensors.profiles import precession_frame, profiles_with_gradient
 from ulfd_sim.scene import Scene
 

@@ -7,7 +7,7 @@ mask for nothing. It does not interpolate the profiles.
 import numpy as np
 from scipy import fft, optimize
 
-from ulfd.encoding.mapping import Mapping
+from ulfd.encoding.polynomial import PolynomialMapping
 from ulfd.imaging.fourier import hann
 from ulfd.imaging.scan import Scan
 from ulfd.sensors.array import SensorArray
@@ -26,7 +26,7 @@ def profile_and_gradient(wires: np.ndarray, r: np.ndarray, e: np.ndarray) -> tup
     return value.sum(axis=0), np.einsum("sn,sin->in", value, log_slope) + turn.T @ g
 
 
-def fit(scan: Scan, array: SensorArray, voxels: np.ndarray, frame: np.ndarray) -> Mapping:
+def fit(scan: Scan, array: SensorArray, voxels: np.ndarray, frame: np.ndarray) -> PolynomialMapping:
     axes = (1, 2, 3)
     images = fft.fftshift(
         fft.ifftn(fft.ifftshift(scan.kspace() * hann(scan.matrix), axes), axes=axes, workers=-1), axes
@@ -47,4 +47,4 @@ def fit(scan: Scan, array: SensorArray, voxels: np.ndarray, frame: np.ndarray) -
         return -g, -(np.einsum("cin,cn->in", slopes, pull).real @ terms).ravel()
 
     found = optimize.minimize(objective, np.zeros(12), jac=True, method="BFGS").x
-    return Mapping.through("affine", voxels, terms @ found.reshape(3, 4).T)
+    return PolynomialMapping.through("affine", voxels, terms @ found.reshape(3, 4).T)

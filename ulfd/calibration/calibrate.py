@@ -15,7 +15,7 @@ from ulfd.calibration.result import Calibration, Solution
 from ulfd.calibration.sphere_edge import constrain_to_sphere, measure_edge
 from ulfd.calibration.stages import Estimator
 from ulfd.calibration.uncertainty import checked_region, error_bound
-from ulfd.encoding.mapping import Mapping
+from ulfd.encoding.polynomial import PolynomialMapping
 from ulfd.errors import InputError
 from ulfd.imaging.fourier import voxel_grid
 from ulfd.imaging.scan import Scan
@@ -28,7 +28,7 @@ _NOT_A_SPHERE = 0.05
 class _Draft:
     """The answer while its parts are still being added."""
 
-    mapping: Mapping
+    mapping: PolynomialMapping
     covariance: np.ndarray
     b0: np.ndarray
     region: np.ndarray

@@ -7,7 +7,7 @@ hundred such dipoles gives pairs (q, r), and the sense in which they turn gives 
 import numpy as np
 
 from ulfd.calibration.fit.problem import Problem
-from ulfd.encoding.mapping import Mapping, monomials
+from ulfd.encoding.polynomial import PolynomialMapping, monomials
 from ulfd.imaging.fourier import hann, to_image, voxel_grid
 from ulfd.sensors.array import SensorArray
 from ulfd.sensors.profiles import fields
@@ -27,7 +27,7 @@ def flat_plane(array: SensorArray) -> tuple[np.ndarray, np.ndarray] | None:
     return centre, axes[2] * (np.sign(np.sum(array.normals @ axes[2])) or 1)
 
 
-def first_guess(problem: Problem) -> tuple[Mapping, np.ndarray] | None:
+def first_guess(problem: Problem) -> tuple[PolynomialMapping, np.ndarray] | None:
     """An affine mapping good to about a centimetre, and B0's direction; None if no object shows."""
     q, values = _bright_voxels(problem)
     if len(q) < 12:
@@ -89,11 +89,11 @@ def _candidate_points(array: SensorArray) -> np.ndarray:
     return points[depth > 0.01] if np.any(depth > 0.01) else points
 
 
-def _robust_affine(q: np.ndarray, r: np.ndarray, prior: np.ndarray) -> tuple[Mapping, np.ndarray]:
+def _robust_affine(q: np.ndarray, r: np.ndarray, prior: np.ndarray) -> tuple[PolynomialMapping, np.ndarray]:
     terms, weights = monomials(q, 1), prior
     for _ in range(12):
         root = np.sqrt(weights)[:, None]
         coefficients = np.linalg.lstsq(terms * root, r * root, rcond=None)[0]
         miss = np.linalg.norm(terms @ coefficients - r, axis=1)
         weights = prior / (1 + (miss / _GRID_STEP) ** 2)
-    return Mapping("affine", coefficients.T), weights
+    return PolynomialMapping("affine", coefficients.T), weights

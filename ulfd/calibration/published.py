@@ -10,7 +10,7 @@ from typing import Literal
 import numpy as np
 from scipy import ndimage, optimize
 
-from ulfd.encoding.mapping import Mapping, monomials
+from ulfd.encoding.polynomial import PolynomialMapping, monomials
 from ulfd.imaging.fourier import hann, to_image
 from ulfd.imaging.scan import Scan
 from ulfd.sensors.array import SensorArray
@@ -26,7 +26,7 @@ _UNEVEN = 0.02
 
 @dataclass(frozen=True)
 class PublishedFit:
-    mapping: Mapping
+    mapping: PolynomialMapping
     frame: np.ndarray
     objective: float
     rounds: int
@@ -158,5 +158,5 @@ def fit_published(
             parameters, g = maximise(objective, parameters)
             if np.abs(objective.positions(parameters) - before).max() < _SETTLED:
                 break
-    mapping = Mapping.through(model, q, objective.positions(parameters))
+    mapping = PolynomialMapping.through(model, q, objective.positions(parameters))
     return PublishedFit(mapping, tilt_frame(frame, objective.tilt(parameters)), float(g), rounds)

@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 
 from ulfd.calibration.channels import ChannelFault
 from ulfd.calibration.uncertainty import position_covariance
-from ulfd.encoding.mapping import Mapping
+from ulfd.encoding.polynomial import PolynomialMapping
 from ulfd.errors import InputError, UlfdError
 from ulfd.imaging.scan import Shape
 from ulfd.sensors.array import SensorArray
@@ -25,7 +25,7 @@ class Solution:
     preview:           a small 8-bit image of the object over the whole field of view
     """
 
-    mapping: Mapping
+    mapping: PolynomialMapping
     covariance: np.ndarray
     b0_direction: np.ndarray
     b0_fitted: bool

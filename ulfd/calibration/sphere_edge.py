@@ -10,7 +10,7 @@ import numpy as np
 from scipy import linalg, ndimage, special
 
 from ulfd.calibration.fit.solver import Fit
-from ulfd.encoding.mapping import Mapping, monomials
+from ulfd.encoding.polynomial import PolynomialMapping, monomials
 from ulfd.imaging.fourier import cycles, to_image, to_kspace, voxel_grid
 
 _RENDER_STEP = 0.003
@@ -95,8 +95,8 @@ def measure_edge(fit: Fit, radius: float) -> Edge:
 
 
 def constrain_to_sphere(
-    edge: Edge, seen_with: Mapping, mapping: Mapping, covariance: np.ndarray
-) -> tuple[Mapping, np.ndarray, float]:
+    edge: Edge, seen_with: PolynomialMapping, mapping: PolynomialMapping, covariance: np.ndarray
+) -> tuple[PolynomialMapping, np.ndarray, float]:
     """The mapping and covariance under which the edge is the given sphere, and the χ² (6) of that."""
     normals = directions(200)
     q = seen_with.to_voxel(edge.centre + edge.radius * normals)
@@ -119,7 +119,9 @@ def directions(count: int) -> np.ndarray:
 class _Renderer:
     """Takes a blurred object on a fine grid to its image through the band, with the blur undone."""
 
-    def __init__(self, mapping: Mapping, matrix: tuple[int, ...], shape: tuple[int, ...], band: np.ndarray) -> None:
+    def __init__(
+        self, mapping: PolynomialMapping, matrix: tuple[int, ...], shape: tuple[int, ...], band: np.ndarray
+    ) -> None:
         centre = np.array([matrix], float) // 2
         field_of_view = mapping.voxel_size(centre[0]) * matrix
         self._fine = tuple(np.minimum(np.ceil(field_of_view / _RENDER_STEP), 96).astype(int))

@@ -11,7 +11,7 @@ from ulfd.calibration.fit.problem import Geometry, Problem
 from ulfd.calibration.fit.slices import COARSE, FINE, SHARP, Detail
 from ulfd.calibration.fit.solver import Fit, NoSolution
 from ulfd.calibration.options import Options
-from ulfd.encoding.mapping import Mapping
+from ulfd.encoding.polynomial import PolynomialMapping
 from ulfd.errors import name_some
 from ulfd.imaging.noise import noise_covariance
 from ulfd.imaging.scan import Scan
@@ -146,7 +146,7 @@ class Estimator:
         # B0 is an axial vector, so a mirror also reverses it.
         frame = fit.geometry.frame if self._options.b0 else precession_frame(-reflection @ fit.geometry.frame[2])
         mirrored = self._converged(
-            fit.problem, Geometry(Mapping("affine", coefficients), frame, fit.geometry.gains), COARSE
+            fit.problem, Geometry(PolynomialMapping("affine", coefficients), frame, fit.geometry.gains), COARSE
         )
         energies = [fit.residual_energy(), mirrored.residual_energy()]
         if abs(energies[0] - energies[1]) < _MIRROR_CHI_SQUARE + 0.2 * min(energies):

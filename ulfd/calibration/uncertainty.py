@@ -4,20 +4,20 @@ import numpy as np
 
 from ulfd.calibration.fit.slices import SliceModel
 from ulfd.calibration.sphere_edge import directions
-from ulfd.encoding.mapping import Mapping
+from ulfd.encoding.polynomial import PolynomialMapping
 
 _DRAWS = 1000
 _WORKING_SHARE = 0.75
 _WORKING_RADIUS = 0.08
 
 
-def position_covariance(mapping: Mapping, covariance: np.ndarray, q: np.ndarray) -> np.ndarray:
+def position_covariance(mapping: PolynomialMapping, covariance: np.ndarray, q: np.ndarray) -> np.ndarray:
     """(N, 3, 3), in square metres."""
     tangents = mapping.tangents(q)
     return tangents @ covariance @ tangents.transpose(0, 2, 1)
 
 
-def error_draws(mapping: Mapping, covariance: np.ndarray, q: np.ndarray, seed: int = 0) -> np.ndarray:
+def error_draws(mapping: PolynomialMapping, covariance: np.ndarray, q: np.ndarray, seed: int = 0) -> np.ndarray:
     """(draws, N, 3): errors that the covariance makes likely. The seed keeps verdicts repeatable."""
     scale = np.sqrt(np.abs(np.diag(covariance))) + 1e-300
     variances, axes = np.linalg.eigh(covariance / np.outer(scale, scale))
@@ -26,13 +26,15 @@ def error_draws(mapping: Mapping, covariance: np.ndarray, q: np.ndarray, seed: i
     return (mapping.tangents(q).reshape(-1, len(scale)) @ errors).T.reshape(_DRAWS, -1, 3)
 
 
-def error_bound(mapping: Mapping, covariance: np.ndarray, q: np.ndarray, offsets: np.ndarray | float = 0.0) -> float:
+def error_bound(
+    mapping: PolynomialMapping, covariance: np.ndarray, q: np.ndarray, offsets: np.ndarray | float = 0.0
+) -> float:
     """The largest error over the points q stays below this with 95 % probability; known `offsets` add to it."""
     errors = error_draws(mapping, covariance, q) + offsets
     return float(np.quantile(np.linalg.norm(errors, axis=2).max(axis=1), 0.95))
 
 
-def checked_region(model: SliceModel, mapping: Mapping) -> np.ndarray:
+def checked_region(model: SliceModel, mapping: PolynomialMapping) -> np.ndarray:
     """Voxel coordinates on the outline of the object together with the middle of the field of view.
 
     A small phantom must not vouch for itself alone: the coordinates will be used on whole heads.

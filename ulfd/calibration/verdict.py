@@ -7,7 +7,7 @@ import numpy as np
 from ulfd.calibration.fit.inference import Group
 from ulfd.calibration.fit.slices import SMOOTHED_NOISE, smooth_across_slices
 from ulfd.calibration.fit.solver import DISTORTION_THAT_MATTERS, SIGNIFICANT, Fit
-from ulfd.encoding.mapping import Mapping
+from ulfd.encoding.polynomial import PolynomialMapping
 from ulfd.imaging.fourier import cycles, hann
 from ulfd.imaging.noise import Whitener
 from ulfd.imaging.scan import Scan
@@ -98,7 +98,7 @@ def unmodelled_effects(fit: Fit) -> dict[str, float]:
     return effects
 
 
-def implausible_geometry(mapping: Mapping, scan: Scan, region: np.ndarray) -> list[str]:
+def implausible_geometry(mapping: PolynomialMapping, scan: Scan, region: np.ndarray) -> list[str]:
     jacobians = mapping.jacobian(np.vstack([scan.centre, region]))
     volumes = np.linalg.det(jacobians) / np.linalg.det(jacobians[0])
     if not np.all((volumes > 0.4) & (volumes < 2.5)):

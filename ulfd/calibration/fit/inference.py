@@ -8,7 +8,7 @@ import numpy as np
 from scipy import special
 
 from ulfd.calibration.fit.normal_equations import Curvature, NormalEquations
-from ulfd.encoding.mapping import Mapping
+from ulfd.encoding.polynomial import PolynomialMapping
 
 Group = Literal["mapping", "b0", "gains", "quadratic", "cubic"]
 
@@ -46,7 +46,7 @@ class Linearised:
         self,
         equations: NormalEquations,
         curvature: Curvature,
-        mapping: Mapping,
+        mapping: PolynomialMapping,
         log_gains: np.ndarray,
         gain_scatter: float,
     ) -> None:

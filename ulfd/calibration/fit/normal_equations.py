@@ -15,7 +15,7 @@ import numpy as np
 from scipy import linalg, ndimage
 
 from ulfd.calibration.fit.slices import SMOOTHED_NOISE, SliceFit, SliceModel, damp_ringing, smooth_across_slices
-from ulfd.encoding.mapping import monomials
+from ulfd.encoding.polynomial import monomials
 from ulfd.imaging.fourier import to_image, to_kspace
 from ulfd.parallel import thread_map
 

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ulfd.encoding.mapping import Mapping
+from ulfd.encoding.polynomial import PolynomialMapping
 from ulfd.imaging.noise import Whitener
 from ulfd.imaging.scan import Scan
 from ulfd.sensors.array import SensorArray
@@ -32,6 +32,6 @@ class Problem:
 class Geometry:
     """The unknowns: the mapping, the precession frame (e1, e2, e0) and each channel's complex gain."""
 
-    mapping: Mapping
+    mapping: PolynomialMapping
     frame: np.ndarray
     gains: np.ndarray

@@ -9,7 +9,7 @@ from ulfd.calibration.fit.inference import WIDEST_GAIN_SCATTER, Evidence, Group,
 from ulfd.calibration.fit.normal_equations import Curvature, NormalEquations
 from ulfd.calibration.fit.problem import Geometry, Problem
 from ulfd.calibration.fit.slices import COARSE, Detail, SliceModel, smooth_across_slices
-from ulfd.encoding.mapping import Model
+from ulfd.encoding.polynomial import Model
 from ulfd.sensors.profiles import tilt_frame
 
 SIGNIFICANT = 1e-4

@@ -5,7 +5,7 @@ from scipy.spatial.transform import Rotation
 
 from ulfd.calibration.result import Calibration, Solution
 from ulfd.calibration.verdict import millimetres
-from ulfd.encoding.mapping import Mapping
+from ulfd.encoding.polynomial import PolynomialMapping
 
 
 def verdict_sentence(calibration: Calibration) -> str:
@@ -21,7 +21,7 @@ def distortion(solution: Solution, q: np.ndarray) -> np.ndarray:
     """How far the mapping lies from the affine one that is closest over its region, in metres."""
     mapping, middle = solution.mapping, solution.region.mean(axis=0)
     filled = np.vstack([middle + share * (solution.region - middle) for share in (0.6, 0.85, 1)])
-    affine = Mapping.through("affine", filled, mapping.to_array(filled))
+    affine = PolynomialMapping.through("affine", filled, mapping.to_array(filled))
     return np.linalg.norm(mapping.to_array(q) - affine.to_array(q), axis=1)
 
 

@@ -14,7 +14,7 @@ import numpy as np
 from ulfd.calibration.channels import ChannelFault
 from ulfd.calibration.result import Calibration, Solution
 from ulfd.calibration.verify import drift_between
-from ulfd.encoding.mapping import Mapping
+from ulfd.encoding.polynomial import PolynomialMapping
 from ulfd.errors import InputError
 from ulfd.formats.atomic import write_text
 from ulfd.formats.text import read_bytes
@@ -78,16 +78,16 @@ def array_from_document(document: dict[str, Any]) -> SensorArray:
     return SensorArray(document["name"], sensors, tuple(document["ignored"]))
 
 
-def mapping_document(mapping: Mapping) -> dict[str, Any]:
+def mapping_document(mapping: PolynomialMapping) -> dict[str, Any]:
     document = {"model": mapping.model, "coefficients": mapping.coefficients.tolist()}
     if mapping.model == "affine":
         document |= {"A_m": mapping.coefficients[:, 1:].tolist(), "b_m": mapping.coefficients[:, 0].tolist()}
     return document
 
 
-def mapping_from_document(document: dict[str, Any]) -> Mapping:
+def mapping_from_document(document: dict[str, Any]) -> PolynomialMapping:
     terms = {"affine": 4, "quadratic": 10, "inverse-quadratic": 10}[document["model"]]
-    return Mapping(document["model"], _numbers(document["coefficients"], 3, terms))
+    return PolynomialMapping(document["model"], _numbers(document["coefficients"], 3, terms))
 
 
 def summary(calibration: Calibration) -> dict[str, Any]:

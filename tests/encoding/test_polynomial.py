@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from conftest import MAGNETOMETERS
-from ulfd.encoding.mapping import Mapping
+from ulfd.encoding.polynomial import PolynomialMapping
 from ulfd_sim.scene import Scene
 from ulfd_sim.settings import TrueGeometry
 
@@ -10,7 +10,9 @@ from ulfd_sim.settings import TrueGeometry
 @pytest.mark.parametrize("model", ["affine", "quadratic", "inverse-quadratic"])
 def test_mappings_invert_and_differentiate(model):
     q = np.random.default_rng(0).uniform(0, 48, (40, 3))
-    mapping = Mapping.through(model, q, Scene(MAGNETOMETERS, TrueGeometry(distortion=0.2)).scanner.positions(q))
+    mapping = PolynomialMapping.through(
+        model, q, Scene(MAGNETOMETERS, TrueGeometry(distortion=0.2)).scanner.positions(q)
+    )
     np.testing.assert_allclose(mapping.to_voxel(mapping.to_array(q)), q, atol=1e-5)
     step = 1e-5 * mapping.coefficients.ravel()
     moved = mapping.stepped(step).to_array(q) - mapping.to_array(q)

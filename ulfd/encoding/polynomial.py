@@ -19,7 +19,7 @@ def monomials(points: np.ndarray, degree: int) -> np.ndarray:
 
 
 @dataclass(frozen=True)
-class Mapping:
+class PolynomialMapping:
     """A polynomial with `coefficients` (3, 4 or 10) on `monomials`.
 
     It takes q to r, except for `inverse-quadratic`, where it takes r to q.
@@ -29,21 +29,21 @@ class Mapping:
     coefficients: np.ndarray
 
     @classmethod
-    def affine(cls, matrix: np.ndarray, offset: np.ndarray) -> "Mapping":
+    def affine(cls, matrix: np.ndarray, offset: np.ndarray) -> "PolynomialMapping":
         return cls("affine", np.column_stack([offset, matrix]))
 
     @classmethod
-    def through(cls, model: Model, q: np.ndarray, r: np.ndarray) -> "Mapping":
+    def through(cls, model: Model, q: np.ndarray, r: np.ndarray) -> "PolynomialMapping":
         """The mapping of this model that comes closest to the point pairs."""
         source, target = (r, q) if model == "inverse-quadratic" else (q, r)
         terms = monomials(source, 1 if model == "affine" else 2)
         return cls(model, np.linalg.lstsq(terms, target, rcond=None)[0].T)
 
-    def as_model(self, model: Model, q: np.ndarray) -> "Mapping":
-        return self if model == self.model else Mapping.through(model, q, self.to_array(q))
+    def as_model(self, model: Model, q: np.ndarray) -> "PolynomialMapping":
+        return self if model == self.model else PolynomialMapping.through(model, q, self.to_array(q))
 
-    def stepped(self, step: np.ndarray) -> "Mapping":
-        return Mapping(self.model, self.coefficients + step.reshape(3, -1))
+    def stepped(self, step: np.ndarray) -> "PolynomialMapping":
+        return PolynomialMapping(self.model, self.coefficients + step.reshape(3, -1))
 
     def to_array(self, q: np.ndarray) -> np.ndarray:
         return self._solve(q) if self.model == "inverse-quadratic" else self._polynomial(q)
