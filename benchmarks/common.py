@@ -15,12 +15,15 @@ from ulfd.calibration import published
 from ulfd.calibration.calibrate import calibrate
 from ulfd.calibration.options import Options
 from ulfd.calibration.result import Calibration
-from ulfd.encoding.polynomial import PolynomialMapping
+from ulfd.calibration.shot_plan import PROVISIONAL_SHOTS, SIGNAL_CHECK_SHOTS, StoppingRule, short_plan
+from ulfd.calibration.uncertainty import random_error
+from ulfd.daemon.config import AcquisitionSettings, CalibrationSettings
+from ulfd.encoding.mapping import Mapping
 from ulfd.imaging.fourier import voxel_grid
 from ulfd.imaging.scan import Scan
 from ulfd.sensors.profiles import precession_frame
 from ulfd_sim.scene import Scene
-from ulfd_sim.settings import Phantom, SimulatedArray, TrueGeometry
+from ulfd_sim.settings import Phantom, Physics, SimulatedArray, TrueGeometry
 
 ROOT = Path(__file__).resolve().parent.parent
 SHARED = ROOT.parent / "shared" / "data"
@@ -31,11 +34,19 @@ _work: Callable | None = None
 
 
 @cache
-def scene(geometry: TrueGeometry | None = None, phantom: Phantom | None = None) -> Scene:
+def scene(
+    geometry: TrueGeometry | None = None, phantom: Phantom | None = None, physics: Physics | None = None
+) -> Scene:
     """The reference scene unless told otherwise, with its signal computed before any process forks."""
-    made = Scene(MAGNETOMETERS, geometry or TrueGeometry(), phantom or Phantom())
+    made = Scene(MAGNETOMETERS, geometry or TrueGeometry(), phantom or Phantom(), physics=physics or Physics())
     made.unit_snr_noise  # noqa: B018
     return made
+
+
+def central_lines(of: Scene) -> np.ndarray:
+    """The steps that a fit uses of a full scan, down to 10 mm detail; 293 in the reference scene."""
+    cycles = of.every_step - np.array(of.matrix[1:]) // 2
+    return of.every_step[np.linalg.norm(cycles / of.matrix[1:] / of.voxel_size[1:], axis=1) <= 1 / 0.02]
 
 
 def random_geometry(random: np.random.Generator) -> TrueGeometry:
@@ -63,14 +74,14 @@ def fit(of: Scene, scan: Scan, **options: object) -> Calibration:
     return calibrate(scan, of.array, Options(**{"b0": tuple(of.b0), **options}))
 
 
-def published_on_true_mask(of: Scene, scan: Scan, **options: object) -> PolynomialMapping:
+def published_on_true_mask(of: Scene, scan: Scan, **options: object) -> Mapping:
     """The paper's objective on every other voxel that is two deep in the true sphere, at the scan's own resolution."""
     shape = (of.matrix[0], *(2 * scan.reach[1:]))
     coarse = Scan(scan.channels, shape, scan.lines, scan.cycles + scan.reach[1:], scan.averages)
     index = 2 * np.argwhere(np.ones([(n + 1) // 2 for n in shape]))
     q = voxel_grid(of.matrix, shape)[tuple(index.T)]
     margins = 2 * np.array(of.voxel_size) * of.matrix / shape
-    offsets = (of.mapping.to_array(q) - of.phantom.centre) @ Rotation.from_rotvec(
+    offsets = (of.scanner.positions(q) - of.phantom.centre) @ Rotation.from_rotvec(
         of.geometry.rotation_deg, True
     ).as_matrix()
     deep = np.linalg.norm(offsets / (of.phantom.radius - margins), axis=1) <= 1
@@ -82,9 +93,41 @@ def central_block(scan: Scan, side: int) -> Scan:
     return scan.take_lines(((scan.cycles >= -(side // 2)) & (scan.cycles < side - side // 2)).all(axis=1))
 
 
-def largest_error(of: Scene, calibration: Calibration) -> float:
+def errors_at(of: Scene, mappings: list[Mapping], r: np.ndarray | None = None) -> np.ndarray:
+    """(mappings, N, 3) in mm, at `r` or else at the scene's probes."""
+    r = of.probes[1] if r is None else r
+    q = of.scanner.voxels(r)
+    return np.array([mapping.to_array(q) - r for mapping in mappings]) * 1e3
+
+
+def mean_rce(of: Scene, mappings: list[Mapping]) -> float:
+    return float(random_error(errors_at(of, mappings)).mean())
+
+
+def largest_miss(of: Scene, mapping: Mapping) -> float:
     """In mm."""
-    return float(np.linalg.norm(of.errors(calibration.trusted().mapping), axis=1).max() * 1e3)
+    return float(np.linalg.norm(errors_at(of, [mapping]), axis=2).max())
+
+
+def largest_error(of: Scene, calibration: Calibration) -> float:
+    """In mm, of an accepted calibration."""
+    return largest_miss(of, calibration.trusted().mapping)
+
+
+def until_it_stops(of: Scene, snr: float, seed: int, **options: object) -> tuple[Calibration, int]:
+    """A short scan under the daemon's rule and defaults; and every shot that the daemon would fire for it."""
+    settings, acquisition = CalibrationSettings(), AcquisitionSettings()
+    plan = short_plan(of.matrix, of.voxel_size, settings.shot_budget)
+    rule = StoppingRule(settings.tolerance, len(plan))
+    # The first provisional fit can never stop the scan. A seed's noise is the same for the shots already taken.
+    totals = [0, SIGNAL_CHECK_SHOTS, PROVISIONAL_SHOTS]
+    total = rule.next_total(PROVISIONAL_SHOTS, 1.0)
+    while total:
+        totals.append(total)
+        calibration = fit(of, of.scan(snr, seed, plan[:total], acquisition.noise_shots), tolerance=np.inf, **options)
+        total = rule.next_total(total, calibration.predicted_error if calibration.accepted else None)
+    navigators = np.sum(1 + np.ceil(np.diff(totals) / acquisition.navigator_every))
+    return calibration, int(totals[-1] + navigators + acquisition.noise_shots)
 
 
 def _one_core_each(cores: "multiprocessing.Queue[int]") -> None:

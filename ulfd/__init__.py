@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     from ulfd.formats.results.calibration_file import load_calibration
     from ulfd.remote.client import Client, Image
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = [
     "Calibration",
     "Client",

@@ -1,6 +1,6 @@
 """A scan in, a calibration with its verdict out."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 
 import numpy as np
 from scipy import ndimage, special
@@ -8,14 +8,19 @@ from threadpoolctl import threadpool_limits
 
 from ulfd.calibration import verdict
 from ulfd.calibration.channels import ChannelComparison
+from ulfd.calibration.effects.distortion import Distortion
 from ulfd.calibration.fit.magnetisation import magnetisation
-from ulfd.calibration.fit.solver import DISTORTION_THAT_MATTERS, Fit, NoSolution
+from ulfd.calibration.fit.problem import NoSolution
+from ulfd.calibration.fit.selection import error_covariance
+from ulfd.calibration.fit.solver import Fit
 from ulfd.calibration.options import Options
 from ulfd.calibration.result import Calibration, Solution
+from ulfd.calibration.screening import Screening
 from ulfd.calibration.sphere_edge import constrain_to_sphere, measure_edge
-from ulfd.calibration.stages import Estimator
-from ulfd.calibration.uncertainty import checked_region, error_bound
-from ulfd.encoding.polynomial import PolynomialMapping
+from ulfd.calibration.stages import Stages
+from ulfd.calibration.uncertainty import checked_region, error_bound, mapping_covariance
+from ulfd.encoding.mapping import Mapping
+from ulfd.encoding.polynomial import displacement_tangents
 from ulfd.errors import InputError
 from ulfd.imaging.fourier import voxel_grid
 from ulfd.imaging.scan import Scan
@@ -26,17 +31,15 @@ _NOT_A_SPHERE = 0.05
 
 @dataclass
 class _Draft:
-    """The answer while its parts are still being added."""
+    """The answer while its parts are still being added. `covariance` is that of the fit's values."""
 
-    mapping: PolynomialMapping
+    mapping: Mapping
     covariance: np.ndarray
     b0: np.ndarray
     region: np.ndarray
+    offsets: np.ndarray | float = 0.0
     reasons: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
-
-    def bound(self) -> float:
-        return error_bound(self.mapping, self.covariance, self.region)
 
 
 def calibrate(scan: Scan, array: SensorArray, options: Options, source: str = "the scan") -> Calibration:
@@ -47,15 +50,14 @@ def calibrate(scan: Scan, array: SensorArray, options: Options, source: str = "t
         raise InputError(f"{source} is two-dimensional. A calibration needs a three-dimensional scan.")
     if options.method == "published" and not scan.is_complete:
         raise InputError(f"{source} lacks lines that the published method needs. Use method likelihood.")
-    used, sensors = array.match(scan.channels, source)
-    scan = replace(scan.take_channels(used), channels=sensors.names)
-    estimator = Estimator(scan, sensors, options)
+    screening = Screening(scan, array, source)
+    stages = Stages(screening, options)
     solution = None
     notes: list[str] = []
     try:
         # The slices already keep every core busy; threads inside BLAS would fight them.
         with threadpool_limits(1, "blas"), np.errstate(all="ignore"):
-            solution, reasons, notes = _conclude(*estimator.run(), options)
+            solution, reasons, notes = _conclude(*stages.run(), options)
     except NoSolution as failure:
         reasons = list(failure.args)
     except np.linalg.LinAlgError:
@@ -68,15 +70,20 @@ def calibrate(scan: Scan, array: SensorArray, options: Options, source: str = "t
         tolerance=options.tolerance,
         shots=int(scan.averages.sum()),
         solution=solution,
-        reasons=tuple(estimator.hints + reasons if reasons else ()),
-        notes=tuple(estimator.notes + notes),
-        channel_faults=tuple(estimator.faults),
+        reasons=tuple(stages.hints + reasons if reasons else ()),
+        notes=tuple(stages.notes + notes),
+        channel_faults=tuple(screening.faults),
     )
 
 
 def _conclude(fit: Fit, comparison: ChannelComparison, options: Options) -> tuple[Solution, list[str], list[str]]:
     geometry, names = fit.geometry, fit.problem.array.names
-    draft = _Draft(geometry.mapping, fit.covariance(), geometry.frame[2], checked_region(fit.model, geometry.mapping))
+    draft = _Draft(
+        geometry.mapping,
+        error_covariance(fit.posterior),
+        geometry.frame[2],
+        checked_region(fit.model, geometry.mapping),
+    )
     residual = verdict.Residual.of(fit)
     draft.reasons += residual.reasons() + verdict.implausible_geometry(draft.mapping, fit.problem.scan, draft.region)
     if not fit.converged:
@@ -89,7 +96,9 @@ def _conclude(fit: Fit, comparison: ChannelComparison, options: Options) -> tupl
     if not draft.reasons and options.method == "published":
         _use_published(draft, fit, options)
 
-    noise_bound = draft.bound()
+    displacements = fit.posterior.inference.quadratic.displacements
+    shifts = displacement_tangents(draft.region, geometry.matrix) @ displacements
+    noise_bound = error_bound(shifts, draft.covariance, draft.offsets)
     bound = float(np.linalg.norm([noise_bound + sum(effects.values()), residual.error, verdict.MODEL_ERROR]))
     if not np.isfinite(bound):
         raise NoSolution(*draft.reasons, "The fit diverged.")
@@ -101,12 +110,10 @@ def _conclude(fit: Fit, comparison: ChannelComparison, options: Options) -> tupl
         draft.reasons += [f"{summary} {remedy}".strip(), *effects]
     elif not draft.reasons:
         draft.notes += effects
-    gains_matter = "gains" in fit.groups or np.any(geometry.gains != 1)
-    if "gains" in fit.groups:
-        draft.notes.append(_gains_note(fit))
+    covariance = mapping_covariance(fit, draft.covariance, draft.mapping, draft.region)
     solution = Solution(
         mapping=draft.mapping,
-        covariance=draft.covariance * (bound / noise_bound) ** 2,
+        covariance=covariance * (bound / error_bound(draft.mapping.tangents(draft.region), covariance)) ** 2,
         b0_direction=draft.b0,
         b0_fitted=options.b0 is None,
         region=draft.region,
@@ -114,37 +121,31 @@ def _conclude(fit: Fit, comparison: ChannelComparison, options: Options) -> tupl
         misfit=residual.misfit,
         residual_to_noise=residual.to_noise,
         snr=verdict.paper_snr(fit),
-        gains=dict(zip(names, map(complex, geometry.gains), strict=True)) if gains_matter else {},
+        gains=dict(zip(names, map(complex, geometry.gains), strict=True)) if np.any(geometry.gains != 1) else {},
         channel_residuals=dict(zip(names, map(float, comparison.residual_levels()), strict=True)),
         preview=_preview(fit),
+        findings=tuple(fit.findings()),
     )
     return solution, draft.reasons, draft.notes
 
 
 def _preview(fit: Fit) -> np.ndarray:
-    image = np.abs(fit.model.magnetisation(fit.slices, fit.model.band(margin=1, flat=0.2)))
+    image = np.abs(fit.slices.magnetisation(fit.model.band(margin=1, flat=0.2)))
     return np.round(255 * np.nan_to_num(np.clip(image / np.quantile(image[fit.model.body], 0.99), 0, 1))).astype(
         np.uint8
     )
 
 
 def _model_note(fit: Fit) -> str:
-    evidence = fit.distortion_evidence
-    assert evidence is not None
+    mapping = fit.geometry.mapping
+    if mapping.model == "physical":
+        found = "concomitant fields" if fit.geometry.physical.concomitance else "harmonics in the fields"
+        return f"The mapping is the scanner's physical one, because the data show {found}."
+    evidence = fit.evidence(Distortion)
     test = f"χ² = {evidence.chi_square:.0f} on {evidence.freedom} degrees of freedom"
-    size = f"{evidence.shift * 1e3:.2f} mm"
-    if fit.geometry.mapping.model != "affine":
-        return f"The mapping has distortion terms: they are significant ({test}), and move it by up to {size}."
-    if evidence.shift <= DISTORTION_THAT_MATTERS:
-        return f"The mapping is affine: any distortion is too small to matter ({size})."
-    return f"The mapping is affine: no significant distortion was found ({test})."
-
-
-def _gains_note(fit: Fit) -> str:
-    logs = np.log(fit.geometry.gains)
-    for group in fit.problem.array.coil_groups:
-        logs[group] -= logs[group].mean()
-    return f"Channel gains were fitted: they scatter by {logs.real.std():.1%} and {np.degrees(logs.imag.std()):.1f}°."
+    if mapping.model != "affine":
+        return f"The mapping has distortion terms: they are significant ({test}), but no concomitant fields show."
+    return f"The mapping is affine: no concomitant fields show, and no distortion that matters ({test})."
 
 
 def _use_sphere(draft: _Draft, fit: Fit, radius: float) -> None:
@@ -156,10 +157,8 @@ def _use_sphere(draft: _Draft, fit: Fit, radius: float) -> None:
             draft.reasons.append("The object is not a smoothly filled sphere. Calibrate without a sphere radius.")
             return
         seen = edge.seen_radius
-        mapping, covariance, chi_square = constrain_to_sphere(
-            edge, fit.solved_at.mapping, draft.mapping, draft.covariance
-        )
-        if special.chdtrc(6, chi_square) > 1e-4 or np.abs(edge.bulge).max() < DISTORTION_THAT_MATTERS:
+        mapping, covariance, chi_square = constrain_to_sphere(edge, fit, draft.covariance)
+        if special.chdtrc(6, chi_square) > 1e-4 or np.abs(edge.bulge).max() < Distortion.matters:
             draft.mapping, draft.covariance = mapping, covariance
             draft.notes.append(
                 f"The sphere's edge was used for scale and shear; the sensors give it {seen * 1e3:.2f} mm."
@@ -197,14 +196,9 @@ def _use_published(draft: _Draft, fit: Fit, options: Options) -> None:
         fit_b0=options.b0 is None,
         weights=scale * fit.geometry.gains,
     )
-    q = np.vstack([draft.region, model.body_voxels[::50]])
-    tangents = result.mapping.tangents(q).reshape(3 * len(q), -1)
-    transfer = np.linalg.lstsq(tangents, draft.mapping.tangents(q).reshape(3 * len(q), -1), rcond=None)[0]
-    offsets = result.mapping.to_array(draft.region) - draft.mapping.to_array(draft.region)
-    gap = np.linalg.norm(offsets, axis=1).max()
-    widening = (error_bound(draft.mapping, draft.covariance, draft.region, offsets) / draft.bound()) ** 2
+    draft.offsets = result.mapping.to_array(draft.region) - draft.mapping.to_array(draft.region)
+    gap = np.linalg.norm(draft.offsets, axis=1).max()
     draft.mapping, draft.b0 = result.mapping, result.frame[2]
-    draft.covariance = transfer @ draft.covariance @ transfer.T * widening
     rounds = f", after {result.rounds} rounds for uneven polarisation" if result.rounds else ""
     draft.notes.append(
         f"The published objective reached {result.objective:.4f} on {len(voxels)} voxels{rounds}. "

@@ -65,16 +65,15 @@ class ChannelComparison:
     """Each channel's data beside what the fit predicts for it, as rows (C, N)."""
 
     def __init__(self, fit: Fit) -> None:
-        self.array, self.gains = fit.problem.array, fit.solved_at.gains
+        self.array, self.gains = fit.problem.array, fit.slices.geometry.gains
         # The outer lines would add more noise than signal.
         central = np.linalg.norm(fit.model.cycles, axis=1) <= 4.5
 
         def rows(values: np.ndarray) -> np.ndarray:
-            smooth = smooth_across_slices(values[:, :, central]).astype(complex)
-            return smooth.transpose(1, 0, 2).reshape(len(self.array), -1)
+            return smooth_across_slices(values).astype(complex).transpose(1, 0, 2).reshape(len(self.array), -1)
 
-        self.measured = rows(fit.model.unwhitened)
-        self.predicted = rows(fit.model.predict(fit.slices, fit.solved_at, self.array)) * self.gains[:, None]
+        self.measured = rows(fit.slices.unwhitened[:, :, central])
+        self.predicted = rows(fit.slices.predict(lines=central))
         self.energy = np.sum(np.abs(self.predicted) ** 2, axis=1)
         self.precision = fit.problem.whitener.precision().astype(complex)
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import Literal
 
 Method = Literal["likelihood", "published"]
-ModelChoice = Literal["auto", "affine", "quadratic", "inverse-quadratic"]
+ModelChoice = Literal["auto", "physical", "affine", "quadratic", "inverse-quadratic"]
 
 DEFAULT_TOLERANCE = 1e-3
 DEFAULT_DRIFT_TOLERANCE = 0.5e-3
@@ -24,8 +24,8 @@ class Options:
         """Why these choices do not go together, if they do not."""
         if self.b0 is not None and not any(self.b0):
             return "the direction of B0 cannot be 0,0,0. Give a direction, or leave it out to have it fitted."
-        if self.method == "published" and self.model == "inverse-quadratic":
-            return "the published method has no inverse-quadratic model. Use affine, quadratic or auto."
+        if self.method == "published" and self.model in ("physical", "inverse-quadratic"):
+            return f"the published method has no {self.model} model. Use affine, quadratic or auto."
         if self.method == "published" and self.sphere_radius:
             return "the published method cannot use the sphere's radius. Leave it out, or use method likelihood."
         return None

@@ -6,8 +6,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ulfd.calibration.channels import ChannelFault
+from ulfd.calibration.fit.effect import Finding
 from ulfd.calibration.uncertainty import position_covariance
-from ulfd.encoding.polynomial import PolynomialMapping
+from ulfd.encoding.mapping import Mapping
 from ulfd.errors import InputError, UlfdError
 from ulfd.imaging.scan import Shape
 from ulfd.sensors.array import SensorArray
@@ -17,15 +18,16 @@ from ulfd.sensors.array import SensorArray
 class Solution:
     """What a fit found, good or not.
 
-    covariance:        of the mapping's coefficients, row by row
+    covariance:        of the parameters of the mapping's `tangents`
     region:            voxel coordinates of the outline over which the error is judged
     predicted_error:   the largest error in `region` is below this with 95 % probability
     misfit:            the signal that the model leaves unexplained, as a share of its amplitude
     residual_to_noise: the residual's amplitude over that of the noise
     preview:           a small 8-bit image of the object over the whole field of view
+    findings:          what the fit found out about the scanner
     """
 
-    mapping: PolynomialMapping
+    mapping: Mapping
     covariance: np.ndarray
     b0_direction: np.ndarray
     b0_fitted: bool
@@ -37,6 +39,7 @@ class Solution:
     gains: dict[str, complex]
     channel_residuals: dict[str, float]
     preview: np.ndarray
+    findings: tuple[Finding, ...] = ()
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,9 @@ import numpy as np
 from scipy import linalg, ndimage, special
 
 from ulfd.calibration.fit.solver import Fit
-from ulfd.encoding.polynomial import PolynomialMapping, monomials
+from ulfd.encoding.harmonics import sphere_directions
+from ulfd.encoding.mapping import Mapping
+from ulfd.encoding.polynomial import displacement_tangents, monomials
 from ulfd.imaging.fourier import cycles, to_image, to_kspace, voxel_grid
 
 _RENDER_STEP = 0.003
@@ -40,10 +42,10 @@ class Edge:
 
 def measure_edge(fit: Fit, radius: float) -> Edge:
     """Fit a smooth complex density times a slightly deformed sphere to the magnetisation."""
-    model, mapping, scan = fit.model, fit.solved_at.mapping, fit.problem.scan
+    model, mapping, scan = fit.model, fit.slices.geometry.mapping, fit.problem.scan
     band = model.band(margin=1, flat=0.8)
-    image = model.magnetisation(fit.slices, band)
-    sensitivity = model.volume(fit.slices, [s.norm for s in fit.slices])
+    image = fit.slices.magnetisation(band)
+    sensitivity = fit.slices.volume([s.norm for s in fit.slices.fits])
     noise = np.divide(1, sensitivity, out=np.zeros(model.shape), where=sensitivity > 0)
     # Filtering spreads the noise of deep voxels into their neighbours.
     weights = (sensitivity > 0) / np.sqrt(ndimage.uniform_filter(noise**2, 3) + 1e-6 * noise.max() ** 2)
@@ -82,46 +84,44 @@ def measure_edge(fit: Fit, radius: float) -> Edge:
     response = to_image(to_kspace(estimator[3:].conj().reshape(-1, *model.shape) * weights) * band) * noise
     response = response.reshape(len(response), model.shape[0], -1).astype(np.complex64)
     covariance, random, draws = _MODEL_ERROR**2 * np.eye(6), np.random.default_rng(0), []
-    for one in fit.slices:
+    for one in fit.slices.fits:
         through = linalg.cho_solve((one.factor, True), response[:, one.index, one.support].T)
-        normal = (one.unit.conj().T @ one.unit) * model.spread(one.support)
+        normal = (one.unit.conj().T @ one.unit) * one.spread
         covariance += (through.conj().T @ normal @ through).real / 2
         white = (random.normal(size=(*one.residual.shape, 2)) @ [1, 1j] / np.sqrt(2)).astype(np.complex64)
-        seen = np.sum(one.unit.conj() * (white @ model.encoding[one.support].conj().T), axis=0)
+        seen = np.sum(one.unit.conj() * (white @ one.encoding.conj().T), axis=0)
         draws.append(linalg.cho_solve((one.factor, True), seen) / one.norm)
-    noise_energy = np.sum(np.abs(to_image(to_kspace(model.volume(fit.slices, draws)) * band) * weights) ** 2)
+    noise_energy = np.sum(np.abs(to_image(to_kspace(fit.slices.volume(draws)) * band) * weights) ** 2)
     excess = max(np.sum(np.abs(residual) ** 2) - 1.3 * noise_energy, 0)
     return Edge(centre, radius, bulge, covariance, float(np.sqrt(excess) / np.linalg.norm(target)))
 
 
-def constrain_to_sphere(
-    edge: Edge, seen_with: PolynomialMapping, mapping: PolynomialMapping, covariance: np.ndarray
-) -> tuple[PolynomialMapping, np.ndarray, float]:
-    """The mapping and covariance under which the edge is the given sphere, and the χ² (6) of that."""
-    normals = directions(200)
+def constrain_to_sphere(edge: Edge, fit: Fit, covariance: np.ndarray) -> tuple[Mapping, np.ndarray, float]:
+    """The mapping under which the edge is the given sphere; the fit's values' `covariance` then; and the χ² (6)."""
+    normals, seen_with, quadratic = (
+        sphere_directions(200),
+        fit.slices.geometry.mapping,
+        fit.posterior.inference.quadratic,
+    )
     q = seen_with.to_voxel(edge.centre + edge.radius * normals)
     to_bulge = np.linalg.pinv(monomials(normals, 2)[:, 1:])[3:]
-    effect = to_bulge @ np.einsum("ni,nip->np", normals, mapping.tangents(q))
-    bulge = edge.bulge + to_bulge @ np.sum(normals * (mapping.to_array(q) - seen_with.to_array(q)), axis=1)
+    outward = np.einsum("ni,nip->np", normals, displacement_tangents(q, fit.geometry.matrix))
+    effect = to_bulge @ outward @ quadratic.displacements
+    last_step = fit.geometry.mapping.to_array(q) - seen_with.to_array(q)
+    bulge = edge.bulge + to_bulge @ np.sum(normals * last_step, axis=1)
     spread = effect @ covariance @ effect.T + edge.covariance
-    gain = np.linalg.solve(spread, effect @ covariance).T
-    chi_square = float(bulge @ np.linalg.solve(spread, bulge))
-    return mapping.stepped(-gain @ bulge), covariance - gain @ spread @ gain.T, chi_square
-
-
-def directions(count: int) -> np.ndarray:
-    """Unit vectors spread evenly over the sphere."""
-    height = 1 - (2 * np.arange(count) + 1) / count
-    angle = np.pi * (3 - np.sqrt(5)) * np.arange(count)
-    return np.c_[np.sqrt(1 - height**2) * np.cos(angle), np.sqrt(1 - height**2) * np.sin(angle), height]
+    gain, fitted = np.zeros(effect.T.shape), quadratic.index(*fit.posterior.choice)
+    gain[fitted] = np.linalg.solve(spread, effect @ covariance).T[fitted]
+    # Only fitted values can move, so the gain is not the best one, and the covariance needs its general form.
+    kept = np.eye(len(gain)) - gain @ effect
+    covariance = kept @ covariance @ kept.T + gain @ edge.covariance @ gain.T
+    return fit.stepped(-gain @ bulge).mapping, covariance, float(bulge @ np.linalg.solve(spread, bulge))
 
 
 class _Renderer:
     """Takes a blurred object on a fine grid to its image through the band, with the blur undone."""
 
-    def __init__(
-        self, mapping: PolynomialMapping, matrix: tuple[int, ...], shape: tuple[int, ...], band: np.ndarray
-    ) -> None:
+    def __init__(self, mapping: Mapping, matrix: tuple[int, ...], shape: tuple[int, ...], band: np.ndarray) -> None:
         centre = np.array([matrix], float) // 2
         field_of_view = mapping.voxel_size(centre[0]) * matrix
         self._fine = tuple(np.minimum(np.ceil(field_of_view / _RENDER_STEP), 96).astype(int))

@@ -1,77 +1,90 @@
-"""From a scan to a converged fit: noise, a first guess, sick channels, then the fine model."""
+"""From a scan to a converged fit: a first guess, a coarse fit that settles the kind of model, then the fine one."""
 
 from dataclasses import replace
 
 import numpy as np
 
 from ulfd.calibration import verdict
-from ulfd.calibration.channels import ChannelComparison, ChannelFault, noisy_channels, unusable_channels
+from ulfd.calibration.channels import ChannelComparison
+from ulfd.calibration.concomitant_check import physical_start
+from ulfd.calibration.effects.catalogue import CATALOGUE, Kinds, effects_for
+from ulfd.calibration.effects.concomitant_fields import ConcomitantFields, GradientEchoFields
+from ulfd.calibration.effects.distortion import Distortion
+from ulfd.calibration.effects.encoding_time import EncodingTime
+from ulfd.calibration.effects.field_direction import FieldDirection
+from ulfd.calibration.effects.gradient_nonlinearity import GradientNonlinearity
+from ulfd.calibration.effects.pose import Pose
+from ulfd.calibration.effects.relaxation import Relaxation
+from ulfd.calibration.effects.situation import Situation
+from ulfd.calibration.effects.unexplained_distortion import UnexplainedDistortion
 from ulfd.calibration.first_guess import first_guess, flat_plane
-from ulfd.calibration.fit.problem import Geometry, Problem
-from ulfd.calibration.fit.slices import COARSE, FINE, SHARP, Detail
-from ulfd.calibration.fit.solver import Fit, NoSolution
-from ulfd.calibration.options import Options
+from ulfd.calibration.fit.detail import COARSE, FINE, SHARP, Detail, for_concomitant_fields
+from ulfd.calibration.fit.effect import Estimate
+from ulfd.calibration.fit.geometry import Geometry
+from ulfd.calibration.fit.problem import NoSolution, Problem
+from ulfd.calibration.fit.solver import Fit, solve
+from ulfd.calibration.options import ModelChoice, Options
+from ulfd.calibration.screening import Screening
 from ulfd.encoding.polynomial import PolynomialMapping
-from ulfd.errors import name_some
-from ulfd.imaging.noise import noise_covariance
-from ulfd.imaging.scan import Scan
-from ulfd.sensors.array import SensorArray
 from ulfd.sensors.profiles import precession_frame
 
 _HOPELESS_MISFIT = 0.3
 _MIRROR_CHI_SQUARE = 100.0
+# The coarse fits take only the effects that are large. In the first, all but the first two are only watched.
+_COARSE_AFFINE: Kinds = (Pose, FieldDirection, Distortion, ConcomitantFields, GradientEchoFields)
+_COARSE_PHYSICAL: Kinds = (
+    Pose,
+    FieldDirection,
+    EncodingTime,
+    GradientNonlinearity,
+    Relaxation,
+)
 
 
-class Estimator:
-    """`faults` and `notes` fill up as it runs, so that they survive a fit that fails."""
+class Stages:
+    """`notes` and `hints` fill up as it runs, so that they survive a fit that fails."""
 
-    def __init__(self, scan: Scan, array: SensorArray, options: Options) -> None:
-        self._scan, self._array, self._options = scan, array, options
-        self.faults: list[ChannelFault] = []
+    def __init__(self, screening: Screening, options: Options) -> None:
+        self._screening, self._options = screening, options
         self.notes: list[str] = []
         self.hints: list[str] = []
 
-    def prepare(self) -> Problem:
-        """Set aside the channels that are plainly sick, measure the noise, and make sure of a signal."""
-        unusable = unusable_channels(self._scan)
-        if len(unusable) == len(self._array) and all(fault.reason == "dead" for fault in unusable):
-            raise NoSolution(verdict.NO_SIGNAL)
-        kept = self._set_aside(self._array, unusable)
-        scan, array = self._scan.take_channels(kept), self._array.take(kept)
-        covariance = noise_covariance(scan, array.coil_groups)
-        problem = Problem(scan, array, covariance)
-        problem = problem.take(self._set_aside(array, noisy_channels(array, covariance)))
-        if not verdict.has_signal(problem.scan, problem.whitener):
-            raise NoSolution(verdict.NO_SIGNAL)
-        return problem
-
     def run(self) -> tuple[Fit, ChannelComparison]:
-        problem = self.prepare()
+        problem, options = self._screening.problem(), self._options
         if problem.scan.reach.min() < verdict.FEWEST_CYCLES:
             raise NoSolution(
                 f"The scan is too coarse: it needs at least {2 * verdict.FEWEST_CYCLES + 1} central samples "
                 "along each axis."
             )
-        fit, _ = self._fit_healthy_channels(problem, self._start(problem), COARSE)
+        fit, _ = self._without_sick_channels(self._coarse(problem, self._start(problem)))
         residual = verdict.Residual.of(fit)
         if residual.misfit > _HOPELESS_MISFIT:
             raise NoSolution(*residual.reasons())
         if plane := flat_plane(fit.problem.array):
             fit = self._choose_side(fit, *plane)
-        return self._fit_healthy_channels(fit.problem, fit.geometry, SHARP if self._options.sphere_radius else FINE)
 
-    def _set_aside(self, array: SensorArray, faults: list[ChannelFault]) -> np.ndarray:
-        """Record the faults, and return the indices of the other channels."""
-        self.faults += faults
-        total, bad = len(self._array), [fault.channel for fault in self.faults]
-        if len(bad) > verdict.MOST_BAD_CHANNELS * total:
-            raise NoSolution(
-                f"Too many channels are bad: {len(bad)} of {total} ({name_some(bad)}); at most "
-                f"{verdict.MOST_BAD_CHANNELS:.0%} may be. Check the cabling, the channel names and the array."
-            )
-        if total - len(bad) < verdict.FEWEST_CHANNELS:
-            raise NoSolution(f"A calibration needs at least {verdict.FEWEST_CHANNELS} working channels.")
-        return np.flatnonzero([name not in bad for name in array.names])
+        # The published method is judged against the best fit that there is.
+        model = "auto" if options.method == "published" else options.model
+        estimate, detail = Estimate(fit.geometry), SHARP if options.sphere_radius else FINE
+        if model in ("auto", "physical") and (mapping := physical_start(fit)):
+            start = Estimate(replace(fit.geometry, mapping=mapping))
+            estimate = self._solve(fit.problem, start, replace(COARSE, degree=3), model, _COARSE_PHYSICAL).estimate
+            detail = for_concomitant_fields(detail, mapping, verdict.paper_snr(fit))
+        elif model == "physical":
+            estimate = Estimate(replace(fit.geometry, mapping=fit.geometry.physical))
+        fit, comparison = self._without_sick_channels(self._solve(fit.problem, estimate, detail, model), model)
+        if model == "auto" and fit.has_fitted(Distortion) and (other := self._as_quadratic(fit)):
+            return other, ChannelComparison(other)
+        return fit, comparison
+
+    def _solve(
+        self, problem: Problem, estimate: Estimate, detail: Detail, model: ModelChoice, kinds: Kinds = CATALOGUE
+    ) -> Fit:
+        situation = Situation(estimate.start, problem.scan.sequence, model, self._options.b0 is not None)
+        return solve(problem, effects_for(situation, kinds), estimate, detail)
+
+    def _coarse(self, problem: Problem, start: Geometry) -> Fit:
+        return self._solve(problem, Estimate(start), COARSE, "affine", _COARSE_AFFINE)
 
     def _start(self, problem: Problem) -> Geometry:
         """Found with one kind of coil, because the kinds may be recorded in different units."""
@@ -93,15 +106,18 @@ class Estimator:
                     "Leave the direction out to have it fitted."
                 )
             b0 = given
-        geometry = Geometry(mapping, precession_frame(b0), np.ones(len(subset.array), complex))
+        geometry = Geometry(
+            problem.scan.matrix, mapping, precession_frame(b0), subset.array, np.ones(len(subset.array), complex)
+        )
         if len(subset.array) == len(problem.array):
             return geometry
-        fit = self._converged(subset, geometry, COARSE)
-        return replace(fit.geometry, gains=self._units_of_coil_kinds(fit, problem, main))
+        fit = self._coarse(subset, geometry)
+        whole = replace(fit.geometry, array=problem.array, gains=np.ones(len(problem.array), complex))
+        return replace(whole, gains=self._units_of_coil_kinds(fit, whole, problem, main))
 
-    def _units_of_coil_kinds(self, fit: Fit, problem: Problem, main: np.ndarray) -> np.ndarray:
-        predicted = fit.model.predict(fit.slices, fit.solved_at, problem.array).astype(complex)
-        overlaps = np.sum(predicted.conj() * fit.model.measured(problem.scan), axis=(0, 2))
+    def _units_of_coil_kinds(self, fit: Fit, whole: Geometry, problem: Problem, main: np.ndarray) -> np.ndarray:
+        predicted = fit.slices.predict(whole).astype(complex)
+        overlaps = np.sum(predicted.conj() * fit.model.measured(problem.scan, 0), axis=(0, 2))
         ratios = overlaps / np.sum(np.abs(predicted) ** 2, axis=(0, 2))
         gains = np.ones(len(problem.array), complex)
         for group in problem.array.coil_groups:
@@ -113,20 +129,11 @@ class Estimator:
                 self.notes.append(f"The {coil} channels are recorded at about {ratio:.2g} times the others' scale.")
         return gains
 
-    def _converged(self, problem: Problem, geometry: Geometry, detail: Detail) -> Fit:
-        fit = Fit(problem, geometry, detail, fit_b0=self._options.b0 is None)
-        if detail is COARSE:
-            fit.converge()
-        else:
-            fit.extend("auto" if self._options.method == "published" else self._options.model)
-        return fit
-
-    def _fit_healthy_channels(
-        self, problem: Problem, geometry: Geometry, detail: Detail
-    ) -> tuple[Fit, ChannelComparison]:
+    def _without_sick_channels(self, fit: Fit, model: ModelChoice = "affine") -> tuple[Fit, ChannelComparison]:
+        """Set aside the channels that disagree with the rest, and fit again, until none does."""
+        detail = fit.model.detail
         gain_limit, shape_limit = (0.5, 0.5) if detail is COARSE else (0.3, 0.15)
         while True:
-            fit = self._converged(problem, geometry, detail)
             # With B0 plainly wrong every channel looks sick, and naming them would mislead.
             if self.hints and (residual := verdict.Residual.of(fit)).misfit > _HOPELESS_MISFIT:
                 raise NoSolution(*residual.reasons())
@@ -134,21 +141,31 @@ class Estimator:
             faults = comparison.faults(gain_limit, shape_limit)
             if not faults:
                 return fit, comparison
-            kept = self._set_aside(problem.array, faults)
-            mapping = fit.geometry.mapping.as_model("affine", fit.model.body_voxels)
-            problem, geometry = problem.take(kept), Geometry(mapping, fit.geometry.frame, geometry.gains[kept])
+            kept = self._screening.set_aside(fit.problem.array, faults)
+            estimate = replace(fit.estimate, start=fit.estimate.start.take(kept))
+            fit = self._solve(
+                fit.problem.take(kept), estimate, detail, model, _COARSE_AFFINE if detail is COARSE else CATALOGUE
+            )
+
+    def _as_quadratic(self, fit: Fit) -> Fit | None:
+        """Field errors distort as the inverse quadratic does; take the other form only if it fits clearly better."""
+        before = fit.evidence(UnexplainedDistortion)
+        if before.p_value > 0.01:
+            return None
+        other = self._solve(fit.problem, fit.estimate, fit.model.detail, "quadratic")
+        return other if other.evidence(UnexplainedDistortion).chi_square < before.chi_square - 10 else None
 
     def _choose_side(self, fit: Fit, point: np.ndarray, normal: np.ndarray) -> Fit:
         """A flat array sees an object and its mirror image alike, unless B0 is known and oblique."""
         reflection = np.eye(3) - 2 * np.outer(normal, normal)
+        assert isinstance(fit.geometry.mapping, PolynomialMapping)
         coefficients = reflection @ fit.geometry.mapping.coefficients
         coefficients[:, 0] += 2 * (point @ normal) * normal
         # B0 is an axial vector, so a mirror also reverses it.
         frame = fit.geometry.frame if self._options.b0 else precession_frame(-reflection @ fit.geometry.frame[2])
-        mirrored = self._converged(
-            fit.problem, Geometry(PolynomialMapping("affine", coefficients), frame, fit.geometry.gains), COARSE
-        )
-        energies = [fit.residual_energy(), mirrored.residual_energy()]
+        start = replace(fit.geometry, mapping=PolynomialMapping("affine", coefficients), frame=frame)
+        mirrored = self._coarse(fit.problem, start)
+        energies = [fit.slices.residual_energy(), mirrored.slices.residual_energy()]
         if abs(energies[0] - energies[1]) < _MIRROR_CHI_SQUARE + 0.2 * min(energies):
             raise NoSolution(
                 "The array is flat, and the object's mirror image on its other side fits as well. "

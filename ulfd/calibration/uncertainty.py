@@ -3,43 +3,52 @@
 import numpy as np
 
 from ulfd.calibration.fit.slices import SliceModel
-from ulfd.calibration.sphere_edge import directions
-from ulfd.encoding.polynomial import PolynomialMapping
+from ulfd.calibration.fit.solver import Fit
+from ulfd.encoding.harmonics import sphere_directions
+from ulfd.encoding.mapping import Mapping
+from ulfd.encoding.polynomial import displacement_tangents
 
 _DRAWS = 1000
 _WORKING_SHARE = 0.75
 _WORKING_RADIUS = 0.08
 
 
-def position_covariance(mapping: PolynomialMapping, covariance: np.ndarray, q: np.ndarray) -> np.ndarray:
+def mapping_covariance(fit: Fit, covariance: np.ndarray, mapping: Mapping, region: np.ndarray) -> np.ndarray:
+    """The `covariance` of a fit's values, in the terms of `mapping.tangents`."""
+    q = np.vstack([region, fit.model.body_voxels[::50]])
+    own, shifts = (
+        t.reshape(3 * len(q), -1) for t in (mapping.tangents(q), displacement_tangents(q, fit.geometry.matrix))
+    )
+    transfer = np.linalg.lstsq(own, shifts, rcond=None)[0] @ fit.posterior.inference.quadratic.displacements
+    return transfer @ covariance @ transfer.T
+
+
+def position_covariance(mapping: Mapping, covariance: np.ndarray, q: np.ndarray) -> np.ndarray:
     """(N, 3, 3), in square metres."""
     tangents = mapping.tangents(q)
     return tangents @ covariance @ tangents.transpose(0, 2, 1)
 
 
-def error_draws(mapping: PolynomialMapping, covariance: np.ndarray, q: np.ndarray, seed: int = 0) -> np.ndarray:
-    """(draws, N, 3): errors that the covariance makes likely. The seed keeps verdicts repeatable."""
-    scale = np.sqrt(np.abs(np.diag(covariance))) + 1e-300
-    variances, axes = np.linalg.eigh(covariance / np.outer(scale, scale))
-    normal = np.random.default_rng(seed).standard_normal((len(scale), _DRAWS))
-    errors = (scale[:, None] * axes * np.sqrt(np.abs(variances))) @ normal
-    return (mapping.tangents(q).reshape(-1, len(scale)) @ errors).T.reshape(_DRAWS, -1, 3)
+def error_draws(tangents: np.ndarray, covariance: np.ndarray, seed: int = 0) -> np.ndarray:
+    """(draws, N, 3): likely errors of points with `tangents` (N, 3, P). The seed keeps verdicts repeatable."""
+    rows = tangents.reshape(-1, len(covariance))
+    variances, axes = np.linalg.eigh(rows @ covariance @ rows.T)
+    normal = np.random.default_rng(seed).standard_normal((len(rows), _DRAWS))
+    return ((axes * np.sqrt(np.maximum(variances, 0))) @ normal).T.reshape(_DRAWS, -1, 3)
 
 
-def error_bound(
-    mapping: PolynomialMapping, covariance: np.ndarray, q: np.ndarray, offsets: np.ndarray | float = 0.0
-) -> float:
-    """The largest error over the points q stays below this with 95 % probability; known `offsets` add to it."""
-    errors = error_draws(mapping, covariance, q) + offsets
+def error_bound(tangents: np.ndarray, covariance: np.ndarray, offsets: np.ndarray | float = 0.0) -> float:
+    """The largest error over the points stays below this with 95 % probability; known `offsets` add to it."""
+    errors = error_draws(tangents, covariance) + offsets
     return float(np.quantile(np.linalg.norm(errors, axis=2).max(axis=1), 0.95))
 
 
-def checked_region(model: SliceModel, mapping: PolynomialMapping) -> np.ndarray:
+def checked_region(model: SliceModel, mapping: Mapping) -> np.ndarray:
     """Voxel coordinates on the outline of the object together with the middle of the field of view.
 
     A small phantom must not vouch for itself alone: the coordinates will be used on whole heads.
     """
-    scan, rays = model.problem.scan, directions(96)
+    scan, rays = model.problem.scan, sphere_directions(96)
     semi_axes = np.minimum(
         _WORKING_SHARE * np.array(scan.matrix) / 2, _WORKING_RADIUS / mapping.voxel_size(scan.centre)
     )
@@ -47,6 +56,12 @@ def checked_region(model: SliceModel, mapping: PolynomialMapping) -> np.ndarray:
     middle = middle[model.problem.array.clearance(np.nan_to_num(mapping.to_array(middle))) > 0.02]
     q = np.vstack([model.body_voxels, middle])
     return q[np.unique(np.argmax((q / scan.matrix) @ rays.T, axis=0))]
+
+
+def filled_region(outline: np.ndarray) -> np.ndarray:
+    """The outline's points, with two shells of them inside it."""
+    middle = outline.mean(axis=0)
+    return np.vstack([middle + share * (outline - middle) for share in (0.6, 0.85, 1)])
 
 
 def systematic_error(errors: np.ndarray) -> np.ndarray:

@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ulfd.calibration.fit.inference import Group
+from ulfd.calibration.fit.effect import Role
 from ulfd.calibration.fit.slices import SMOOTHED_NOISE, smooth_across_slices
-from ulfd.calibration.fit.solver import DISTORTION_THAT_MATTERS, SIGNIFICANT, Fit
-from ulfd.encoding.polynomial import PolynomialMapping
+from ulfd.calibration.fit.solver import Fit
+from ulfd.encoding.mapping import Mapping
 from ulfd.imaging.fourier import cycles, hann
 from ulfd.imaging.noise import Whitener
 from ulfd.imaging.scan import Scan
@@ -21,8 +21,7 @@ _MOST_RESIDUAL = 1.6
 _ERROR_PER_MISFIT = 0.15e-3 / 0.01
 # The slice model's own bias stays below this.
 MODEL_ERROR = 0.05e-3
-# Cubic terms have so much leverage at the rim that the model's own error can move them this far.
-_NOTICEABLE = {"b0": MODEL_ERROR, "quadratic": DISTORTION_THAT_MATTERS, "cubic": 0.3e-3}
+_SIGNIFICANT = 1e-4
 
 NO_SIGNAL = "The scan holds no signal above the noise. Check that the helmet is not empty, and the polarising coil."
 
@@ -44,14 +43,14 @@ class Residual:
     @classmethod
     def of(cls, fit: Fit) -> "Residual":
         """A misfit shows in the central lines, where the signal is; the outer lines give the noise."""
-        residual = np.abs(smooth_across_slices(smooth_across_slices(fit.model.residuals(fit.slices)))) ** 2
+        residual = np.abs(smooth_across_slices(fit.slices.residuals, times=2)) ** 2
         twice_smoothed_noise = 35 / 128
         radius = np.linalg.norm(fit.model.cycles, axis=1)
         central = radius <= 2.3
         level = float(residual[:, :, radius >= np.median(radius)].mean()) / twice_smoothed_noise
         samples = residual[:, :, central].size
         noise = min(level, _MOST_RESIDUAL**2) * twice_smoothed_noise * samples * (1.02 + 7 / np.sqrt(samples))
-        data = smooth_across_slices(smooth_across_slices(fit.model.data[:, :, central]))
+        data = smooth_across_slices(fit.slices.data[:, :, central], times=2)
         signal = max(np.sum(np.abs(data) ** 2, dtype=float) - noise, 1e-9)
         excess = max(residual[:, :, central].sum(dtype=float) - noise, 0)
         return cls(float(np.sqrt(excess / signal)), float(np.sqrt(residual.mean() / twice_smoothed_noise)))
@@ -77,28 +76,17 @@ class Residual:
 
 def unmodelled_effects(fit: Fit) -> dict[str, float]:
     """Significant effects that were not fitted, as sentences, with the error in metres that each causes."""
-    left_out: list[Group] = ["quadratic" if fit.geometry.mapping.model == "affine" else "cubic"]
-    if "b0" not in fit.groups:
-        left_out.append("b0")
-    if "quadratic" in left_out and fit.evidence("quadratic").p_value >= SIGNIFICANT:
-        left_out.append("cubic")
-    effects = {}
-    for group in left_out:
-        evidence = fit.evidence(group)
-        if evidence.p_value >= SIGNIFICANT or evidence.shift < _NOTICEABLE[group]:
-            continue
-        size = f"{evidence.shift * 1e3:.2f} mm"
-        sentence = {
-            "quadratic": f"The images are distorted by {size}, which an affine mapping cannot follow. Use model auto.",
-            "cubic": f"The images are distorted by {size} beyond the second order. Check the gradient coils.",
-            "b0": f"The data put B0 {np.degrees(np.linalg.norm(evidence.step)):.1f}° from the given direction, "
-            f"which moves the mapping by {size}. Correct the direction, or leave it out to have it fitted.",
-        }[group]
-        effects[sentence] = evidence.shift
+    posterior, effects = fit.posterior, {}
+    for effect in fit.effects:
+        if effect.role is Role.WATCHED and (evidence := posterior.evidence(effect)).p_value < _SIGNIFICANT:
+            if evidence.shift > effect.matters:
+                effects[effect.complaint(evidence)] = evidence.shift
+            # What one effect explains must not be blamed on the next as well.
+            posterior = posterior.including(effect)
     return effects
 
 
-def implausible_geometry(mapping: PolynomialMapping, scan: Scan, region: np.ndarray) -> list[str]:
+def implausible_geometry(mapping: Mapping, scan: Scan, region: np.ndarray) -> list[str]:
     jacobians = mapping.jacobian(np.vstack([scan.centre, region]))
     volumes = np.linalg.det(jacobians) / np.linalg.det(jacobians[0])
     if not np.all((volumes > 0.4) & (volumes < 2.5)):
@@ -125,7 +113,7 @@ def paper_snr(fit: Fit) -> float:
     model, matrix = fit.model, fit.problem.scan.matrix
     variance = np.diag(fit.problem.covariance).real
     window = np.prod(np.cos(np.pi * model.cycles / matrix[1:]) ** 4, axis=1) / model.averages
-    power = np.abs(smooth_across_slices(model.unwhitened)) ** 2 / variance[:, None]
+    power = np.abs(smooth_across_slices(fit.slices.unwhitened)) ** 2 / variance[:, None]
     energy = float(np.sum((power.mean(axis=1) - SMOOTHED_NOISE) * window))
     voxels = model.body.mean() * np.prod(matrix)
     return float(np.sqrt(max(energy, 0) / voxels / np.mean(hann(matrix) ** 2)))

@@ -1,13 +1,13 @@
 """Checking a stored calibration against any scan, with no phantom."""
 
 from dataclasses import asdict, dataclass
-from typing import Literal
+from typing import Literal, cast
 
 import numpy as np
 
 from ulfd.calibration.calibrate import calibrate
 from ulfd.calibration.channels import ChannelFault
-from ulfd.calibration.options import Options
+from ulfd.calibration.options import ModelChoice, Options
 from ulfd.calibration.result import Calibration, Solution
 from ulfd.calibration.uncertainty import error_draws
 from ulfd.calibration.verdict import millimetres
@@ -73,7 +73,7 @@ def verify(scan: Scan, calibration: Calibration, tolerance: float, source: str =
     check_sequence(calibration, scan, source)
     x, y, z = stored.b0_direction
     options = Options(
-        model="auto" if stored.mapping.model == "affine" else stored.mapping.model,
+        model=cast(ModelChoice, "auto" if stored.mapping.model in ("affine", "physical") else stored.mapping.model),
         b0=None if stored.b0_fitted else (x, y, z),
         tolerance=np.inf,
     )
@@ -84,7 +84,9 @@ def verify(scan: Scan, calibration: Calibration, tolerance: float, source: str =
 
     own = fresh.trusted()
     drift = largest_distance(stored, own, own.region)
-    errors = sum(error_draws(s.mapping, s.covariance, own.region, seed) for seed, s in enumerate((stored, own)))
+    errors = sum(
+        error_draws(s.mapping.tangents(own.region), s.covariance, seed) for seed, s in enumerate((stored, own))
+    )
     uncertainty, alarm_level = np.quantile(np.linalg.norm(errors, axis=2).max(axis=1), [0.95, 1 - _FALSE_ALARM])
     found = (
         f"This scan's own mapping lies {drift * 1e3:.2f} mm from the stored one "

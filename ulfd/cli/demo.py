@@ -22,7 +22,7 @@ from ulfd.remote.simulator import Child, Simulator
 if TYPE_CHECKING:
     from ulfd.calibration.result import Calibration
 
-_SPHERE_SNR, _HEAD_SNR = 1, 3
+_SPHERE_SNR, _HEAD_SNR = 5, 5
 
 
 def demo(out: Annotated[Path, typer.Option(metavar="DIR", help="Where the results go.")] = Path("ulfd-demo")) -> None:
@@ -30,15 +30,19 @@ def demo(out: Annotated[Path, typer.Option(metavar="DIR", help="Where the result
     # Turning the signal into an exit lets the child processes be stopped.
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(1))
     run = out / next(f"run-{n}" for n in range(1, 10**6) if not (out / f"run-{n}").exists())
-    print("Starting the simulated scanner and the daemon.", flush=True)
-    with Simulator(run, {"snr": _SPHERE_SNR, "geometry": {"scale": [1.02, 0.99, 1.01]}}) as simulator:
+    print(
+        "Starting the daemon, and a simulated scanner with concomitant fields, relaxation and imperfect coils.",
+        flush=True,
+    )
+    with Simulator(
+        run, {"scanner": "realistic", "snr": _SPHERE_SNR, "geometry": {"scale": [1.02, 0.99, 1.01]}}
+    ) as simulator:
         hardware = {"controller": simulator.controller, "readout": simulator.readout, "silence_timeout": 30}
         network = {"control": free_endpoint(), "publish": free_endpoint()}
         config = {
             "store": "store",
             "hardware": hardware,
             "network": network,
-            "calibration": {"b0_direction": [0, 0, 1]},
         }
         (run / "ulfd.yaml").write_text(json.dumps(config, indent=1))
         daemon = Child(["ulfd", "serve", "--config", str(run / "ulfd.yaml")], run / "ulfd.log")

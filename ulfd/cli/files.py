@@ -5,6 +5,7 @@ import gc
 import math
 import shutil
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Literal
 
@@ -13,6 +14,7 @@ import typer
 from ulfd.calibration.options import DEFAULT_DRIFT_TOLERANCE, DEFAULT_TOLERANCE, Method, ModelChoice, Options
 from ulfd.cli.array import ARRAY_HELP, CoilTypes, Exclude, array_from_options
 from ulfd.cli.terminal import REJECTED, AsJson, print_json, print_rows, printable
+from ulfd.encoding.sequence import ENCODING_TIMES, Echo
 from ulfd.errors import InputError
 
 if TYPE_CHECKING:
@@ -21,19 +23,20 @@ if TYPE_CHECKING:
 ScanFile = Annotated[Path, typer.Argument(metavar="SCAN", help="An ISMRMRD file, HDF5 or stream.")]
 
 
-def _length(option: str, text: str, low: float, high: float) -> float:
+def _quantity(option: str, text: str, low: float, high: float, dimension: str = "length") -> float:
     from ulfd.units import parse_quantity
 
     try:
-        metres = parse_quantity(text, "length")
+        value = parse_quantity(text, dimension)
     except InputError as error:
         raise InputError(f"{option}: {error}") from None
-    if not low <= metres <= high:
+    if not low <= value <= high:
+        unit = "m" if dimension == "length" else "s"
         raise InputError(
-            f"{option} {text} is {metres:g} m; it must be {low * 1e3:g} to {high * 1e3:g} mm. "
-            f"Write the unit, as in {text.rstrip('m')}mm."
+            f"{option} {text} is {value:g} {unit}; it must be {low * 1e3:g} to {high * 1e3:g} m{unit}. "
+            f"Write the unit, as in {text.rstrip('m' + unit)}m{unit}."
         )
-    return metres
+    return value
 
 
 def _direction(text: str) -> tuple[float, float, float]:
@@ -45,11 +48,11 @@ def _direction(text: str) -> tuple[float, float, float]:
 
 
 def print_calibration(calibration: "Calibration") -> None:
-    from ulfd.formats.report.describe import mapping_rows, verdict_sentence
+    from ulfd.formats.report.describe import finding_rows, mapping_rows, verdict_sentence
 
     print(f"{'ACCEPTED' if calibration.accepted else 'REJECTED'}. {verdict_sentence(calibration)}")
     print_rows(("Reason", reason) for reason in calibration.reasons)
-    print_rows(mapping_rows(calibration) if calibration.accepted else [])
+    print_rows(mapping_rows(calibration) + finding_rows(calibration) if calibration.accepted else [])
     print_rows(
         ("Left out", f"{fault.channel}, {fault.reason}: {fault.detail}") for fault in calibration.channel_faults[:20]
     )
@@ -79,6 +82,10 @@ def calibrate(
     tolerance: Annotated[
         str, typer.Option(metavar="LENGTH", help="The most error to accept.")
     ] = f"{DEFAULT_TOLERANCE * 1e3:g}mm",
+    echo: Annotated[Echo | None, typer.Option(help="The kind of echo; found if left out.")] = None,
+    encoding_time: Annotated[
+        str | None, typer.Option(metavar="TIME", help="Of the phase encoding, as in 28ms; fitted if left out.")
+    ] = None,
     exclude: Exclude = None,
     coil_type: CoilTypes = None,
     as_json: AsJson = False,
@@ -94,17 +101,22 @@ def calibrate(
     from ulfd.formats.mrd.read import read_scan
     from ulfd.formats.results.calibration_file import FILE_NAME, load_calibration, save_calibration, stamped, summary
 
-    radius = _length("--sphere-radius", sphere_radius, 0.01, 0.2) if sphere_radius else None
+    radius = _quantity("--sphere-radius", sphere_radius, 0.01, 0.2) if sphere_radius else None
     options = Options(
-        method, model, _direction(b0) if b0 else None, radius, _length("--tolerance", tolerance, 1e-5, 0.02)
+        method, model, _direction(b0) if b0 else None, radius, _quantity("--tolerance", tolerance, 1e-5, 0.02)
     )
+    seconds = _quantity("--encoding-time", encoding_time, *ENCODING_TIMES, "time") if encoding_time else None
     if out.exists() and not out.is_dir():
         raise InputError(f"--out {out} is a file. Give a folder.")
     previous, occupied = None, (out / FILE_NAME).exists()
     with suppress(InputError):
         previous = load_calibration(out)
     helmet = array_from_options(array, exclude, coil_type)
-    calibration = stamped(fit(read_scan(scan, helmet), helmet, options, scan.name), scan.name, previous)
+    data = read_scan(scan, helmet)
+    stated = replace(
+        data.sequence, echo=echo or data.sequence.echo, encoding_time=seconds or data.sequence.encoding_time
+    )
+    calibration = stamped(fit(replace(data, sequence=stated), helmet, options, scan.name), scan.name, previous)
     if occupied:
         number = next(n for n in range(1, 10**6) if not (out / f"calibration.{n}.json").exists())
         shutil.copy2(out / FILE_NAME, out / f"calibration.{number}.json")
@@ -174,7 +186,7 @@ def verify(
     from ulfd.calibration.verify import verify as check
     from ulfd.formats.mrd.read import read_scan
 
-    limit, stored = _length("--tolerance", tolerance, 1e-5, 0.02), _accepted(calibration)
+    limit, stored = _quantity("--tolerance", tolerance, 1e-5, 0.02), _accepted(calibration)
     result = check(read_scan(scan, stored.array), stored, limit, scan.name)
     if as_json:
         print_json(result.document())

@@ -56,4 +56,4 @@ class Board:
 
     def announce_calibration(self) -> None:
         if current := self.calibration():
-            self.publish("calibration", current, self._store.calibration_file(current["id"]).read_bytes())
+            self.publish("calibration", current, self._store.calibration_payload(current["id"]))

@@ -137,7 +137,7 @@ class Commands:
             missing = f"there is no calibration {request.id!r}." if request.id else "no calibration is in force."
             raise RequestRefused("not_found", f"{missing} `ulfd history` lists them.")
         body = current if current and current["id"] == identity else {"id": identity}
-        return body, self._store.calibration_file(str(identity)).read_bytes()
+        return body, self._store.calibration_payload(str(identity))
 
     def _image(self, request: Request) -> Answer:
         images = self._images()

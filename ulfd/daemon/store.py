@@ -16,6 +16,7 @@ from ulfd.daemon.config import SequenceSettings, setup_key
 from ulfd.daemon.scan_record import IMAGE, UNFINISHED, ScanRecord
 from ulfd.errors import UlfdError
 from ulfd.formats.atomic import PARTIAL_PREFIX, WriteError, write_text
+from ulfd.formats.results import for_older_clients
 from ulfd.formats.results.calibration_file import FILE_NAME, array_document, array_from_document
 from ulfd.sensors.array import SensorArray
 from ulfd.sensors.former_wires import is_former_wiring
@@ -140,6 +141,12 @@ class Store:
 
     def calibration_file(self, calibration_id: str) -> Path:
         return calibration_folder(self.root, calibration_id) / FILE_NAME
+
+    def calibration_payload(self, calibration_id: str) -> bytes:
+        """What clients are sent: a document that those of any release can read."""
+        file = self.calibration_file(calibration_id)
+        older = file.with_name(for_older_clients.FILE_NAME)
+        return (older if older.exists() else file).read_bytes()
 
     def folder(self, record: ScanRecord) -> Path:
         return scan_folder(self.root, record.id)

@@ -7,9 +7,9 @@ from pathlib import Path
 import numpy as np
 
 from ulfd.calibration.calibrate import calibrate
-from ulfd.calibration.fit.solver import NoSolution
+from ulfd.calibration.fit.problem import NoSolution
 from ulfd.calibration.options import Options
-from ulfd.calibration.stages import Estimator
+from ulfd.calibration.screening import Screening
 from ulfd.calibration.verify import verify
 from ulfd.daemon.scan_record import ARCHIVE, IMAGE, ScanRecord, journalled_shots
 from ulfd.daemon.store import calibration_folder, calibration_id_of, read_array, scan_folder
@@ -17,12 +17,13 @@ from ulfd.formats.mrd.read import read_scan
 from ulfd.formats.mrd.write import write_shots
 from ulfd.formats.results.calibration_file import (
     load_calibration,
-    mapping_document,
     save_calibration,
     stamped,
     timestamp,
 )
+from ulfd.formats.results.for_older_clients import save_for_older_clients
 from ulfd.formats.results.image_file import write_image
+from ulfd.formats.results.mapping_json import mapping_document
 from ulfd.imaging.scan import Scan
 from ulfd.imaging.shots import assemble
 from ulfd.remote.messages import Json
@@ -46,10 +47,8 @@ class Tasks:
 
     def look(self) -> Json:
         """Whether it is worth going on: is there a signal, and are enough channels working?"""
-        scan = self._scan_so_far()
-        used, array = self._array.match(scan.channels, "the readout")
         try:
-            Estimator(replace(scan.take_channels(used), channels=array.names), array, Options()).prepare()
+            Screening(self._scan_so_far(), self._array, "the readout").problem()
         except NoSolution:
             return {"promising": False}
         return {"promising": True}
@@ -77,9 +76,12 @@ class Tasks:
         identity = calibration_id_of(self._record.id)
         calibration = calibrate(read_scan(self._folder / ARCHIVE), self._array, Options(**options))
         earlier = load_calibration(calibration_folder(self._root, previous)) if previous else None
-        save_calibration(
-            stamped(calibration, self._record.id, earlier, identity), calibration_folder(self._root, identity)
+        calibration, folder = (
+            stamped(calibration, self._record.id, earlier, identity),
+            calibration_folder(self._root, identity),
         )
+        save_for_older_clients(calibration, folder)
+        save_calibration(calibration, folder)
         return {}
 
     def report(self) -> Json:

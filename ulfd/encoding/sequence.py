@@ -18,3 +18,8 @@ class StatedSequence:
     dwell: float | None = None
     echo: Echo | None = None
     encoding_time: float | None = None
+
+    @property
+    def concomitance(self) -> float | None:
+        """The read gradient's field over half the field of view, as a share of B0."""
+        return 1 / (2 * self.dwell * self.larmor) if self.dwell and self.larmor else None

@@ -1,14 +1,12 @@
 """Volumes on a grid, and resampling onto the axes of the array frame."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 from scipy import ndimage
 
+from ulfd.encoding.mapping import PointMap
 from ulfd.imaging.fourier import voxel_grid
-
-PointMap = Callable[[np.ndarray], np.ndarray]
 
 
 @dataclass(frozen=True)

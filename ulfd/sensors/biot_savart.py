@@ -17,18 +17,27 @@ _TINY = np.float32(1e-14)
 
 @njit(cache=True, nogil=True, fastmath=True, error_model="numpy")
 def wire_fields(
-    segments: np.ndarray, starts: np.ndarray, points: np.ndarray, profile: np.ndarray, extras: np.ndarray
+    segments: np.ndarray,
+    starts: np.ndarray,
+    points: np.ndarray,
+    axes: np.ndarray,
+    profile: np.ndarray,
+    extras: np.ndarray,
 ) -> None:
-    """Fill `profile` (C, N) with Bx − i By at `points` (3, N), in a frame whose z is along B0.
+    """Fill `profile` (C, N) with B·e1 − i B·e2 at `points` (3, N), in a frame whose z is along B0.
 
-    `extras` (E, C, N) gets nothing if E = 0; Bz if E = 1; Bz and the profile's gradient if E = 4.
+    At each point, e1 and e2 are x and y after the shortest turn that takes z to that point's unit vector in `axes`.
+    `extras` (E, C, N) gets nothing if E = 0; B along the axis if E = 1; that and the profile's gradient if E = 4.
     """
-    sums = np.empty((9, _BLOCK), np.float32)
+    sums = np.empty((10, _BLOCK), np.float32)
     bx, by, bz = sums[0], sums[1], sums[2]
     xx, xy, xz, yx, yy, yz = sums[3], sums[4], sums[5], sums[6], sums[7], sums[8]
+    zz = sums[9]
     for first in range(0, points.shape[1], _BLOCK):
         count = min(_BLOCK, points.shape[1] - first)
         x, y, z = points[0, first:], points[1, first:], points[2, first:]
+        nx, ny, nz = axes[0, first:], axes[1, first:], axes[2, first:]
+        lean = _ONE / (_ONE + nz[:count])
         for channel in range(len(starts) - 1):
             sums[:] = 0
             for wire in range(starts[channel], starts[channel + 1]):
@@ -59,17 +68,23 @@ def wire_fields(
                         yx[i] += cy * gx + g * lz
                         yy[i] += cy * gy
                         yz[i] += cy * gz - g * lx
-            _store(profile[channel, first:], bx, by, count)
+            _store(profile[channel, first:], bx, by, bz, nx, ny, lean)
             if len(extras) >= 1:
                 for i in range(count):
-                    extras[0, channel, first + i] = bz[i]
+                    extras[0, channel, first + i] = nx[i] * bx[i] + ny[i] * by[i] + nz[i] * bz[i]
             if len(extras) == 4:
-                _store(extras[1, channel, first:], xx, yx, count)
-                _store(extras[2, channel, first:], xy, yy, count)
-                _store(extras[3, channel, first:], xz, yz, count)
+                # A closed loop's field has no curl and no divergence, which gives the derivatives of Bz.
+                for i in range(count):
+                    zz[i] = -xx[i] - yy[i]
+                _store(extras[1, channel, first:], xx, yx, xz, nx, ny, lean)
+                _store(extras[2, channel, first:], xy, yy, yz, nx, ny, lean)
+                _store(extras[3, channel, first:], xz, yz, zz, nx, ny, lean)
 
 
 @njit(cache=True, nogil=True, fastmath=True)
-def _store(target: np.ndarray, along_x: np.ndarray, along_y: np.ndarray, count: int) -> None:
-    for i in range(count):
-        target[i] = complex(along_x[i], -along_y[i])
+def _store(
+    target: np.ndarray, x: np.ndarray, y: np.ndarray, z: np.ndarray, nx: np.ndarray, ny: np.ndarray, lean: np.ndarray
+) -> None:
+    for i in range(len(lean)):
+        turned = z[i] + lean[i] * (nx[i] * x[i] + ny[i] * y[i])
+        target[i] = complex(x[i] - nx[i] * turned, ny[i] * turned - y[i])

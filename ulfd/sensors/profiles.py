@@ -1,6 +1,7 @@
 """Sensitivity profiles s = conj(beta), with beta = B·e1 + i B·e2 and B a coil's field per unit current.
 
-A *frame* is the right-handed triple (e1, e2, e0) as rows, in array coordinates; e0 is along B0.
+A *frame* is the right-handed triple (e1, e2, e0) as rows, in array coordinates; e0 is along B0. Where spins
+precess about other `axes` (N, 3), each point has the frame tipped onto its axis by the shortest turn.
 """
 
 from typing import NamedTuple
@@ -32,19 +33,27 @@ def tilt_frame(frame: np.ndarray, tilt: complex) -> np.ndarray:
     return _complete(frame[0], e0 / np.linalg.norm(e0))
 
 
+def tilt_between(axes: np.ndarray, nearby: np.ndarray, frame: np.ndarray) -> np.ndarray:
+    """(N,): the tilts, in the sense of `tilt_frame`, that take unit `axes` (N, 3) to `nearby` ones."""
+    (nx, ny, nz), (x, y, z) = frame @ axes.T, frame @ (nearby - axes).T
+    return (nx - 1j * ny) * (z + (nx * x + ny * y) / (1 + nz)) - (x - 1j * y)
+
+
 def _complete(near_e1: np.ndarray, e0: np.ndarray) -> np.ndarray:
     e1 = near_e1 - e0 * (near_e1 @ e0)
     e1 /= np.linalg.norm(e1)
     return np.array([e1, np.cross(e0, e1), e0])
 
 
-def profiles(array: SensorArray, points: np.ndarray, frame: np.ndarray) -> np.ndarray:
+def profiles(array: SensorArray, points: np.ndarray, frame: np.ndarray, axes: np.ndarray | None = None) -> np.ndarray:
     """s (C, N) at `points` (N, 3)."""
-    return _evaluate(array, points, frame, 0)[0]
+    return _evaluate(array, points, frame, axes, 0)[0]
 
 
-def profiles_with_gradient(array: SensorArray, points: np.ndarray, frame: np.ndarray) -> Profiles:
-    value, extras = _evaluate(array, points, frame, 4)
+def profiles_with_gradient(
+    array: SensorArray, points: np.ndarray, frame: np.ndarray, axes: np.ndarray | None = None
+) -> Profiles:
+    value, extras = _evaluate(array, points, frame, axes, 4)
     in_frame = extras[1:].view(np.float32).reshape(3, -1)
     gradient = (frame.T.astype(np.float32) @ in_frame).view(np.complex64).reshape(3, *value.shape)
     return Profiles(value, extras[0], gradient)
@@ -52,12 +61,12 @@ def profiles_with_gradient(array: SensorArray, points: np.ndarray, frame: np.nda
 
 def fields(array: SensorArray, points: np.ndarray) -> np.ndarray:
     """B (3, C, N) in tesla per ampere."""
-    value, extras = _evaluate(array, points, np.eye(3), 1)
+    value, extras = _evaluate(array, points, np.eye(3), None, 1)
     return np.stack([value.real, -value.imag, extras[0].real])
 
 
 def _evaluate(
-    array: SensorArray, points: np.ndarray, frame: np.ndarray, extra_count: int
+    array: SensorArray, points: np.ndarray, frame: np.ndarray, axes: np.ndarray | None, extra_count: int
 ) -> tuple[np.ndarray, np.ndarray]:
     from ulfd.sensors.biot_savart import wire_fields
 
@@ -65,11 +74,14 @@ def _evaluate(
     turned = segments.copy()
     turned[:, :6] = (segments[:, :6].reshape(-1, 3) @ frame.T).reshape(-1, 6)
     columns = np.ascontiguousarray(frame @ points.T, np.float32)
+    axis_columns = np.ascontiguousarray(
+        frame @ (np.tile(frame[2], (len(points), 1)) if axes is None else axes).T, np.float32
+    )
 
     def channels(part: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         rows = value[part[0] : part[-1] + 1]
         extras = np.empty((extra_count, *rows.shape), np.complex64)
-        wire_fields(turned, starts[part[0] : part[-1] + 2], columns, rows, extras)
+        wire_fields(turned, starts[part[0] : part[-1] + 2], columns, axis_columns, rows, extras)
         return rows, extras
 
     value = np.empty((len(array), len(points)), np.complex64)

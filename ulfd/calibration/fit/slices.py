@@ -2,24 +2,27 @@
 
 A DFT along the readout splits the scan into slices. In each, whitened channel j measures
 
-    y_j(k) = Σ_p s_j(f(q_p)) m_p exp(−2πi k·q_p) + noise
+    y_j(k) = Σ_p s_j(f(q_p)) m_p exp(−2πi k·q_p − i φ(q_p, k)) + noise
 
 with a free complex m on a grid that is finer than the lines resolve. The sum then stands for the
 integral over any object, so that large voxels and sharp edges cause no bias. Least squares gives m; what
-is left over measures how wrong the geometry is.
+is left over measures how wrong the geometry is. A slice is a surface of equal frequency, which concomitant
+fields bend; φ is the part of their phase encoding that is not linear in k.
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy import linalg, ndimage
 
-from ulfd.calibration.fit.problem import Geometry, Problem
+from ulfd.calibration.fit.detail import Detail
+from ulfd.calibration.fit.geometry import Geometry
+from ulfd.calibration.fit.problem import Problem
 from ulfd.imaging.fourier import cycles, hann, to_image, to_kspace, voxel_grid
 from ulfd.imaging.scan import Scan, central
 from ulfd.parallel import thread_map
-from ulfd.sensors.array import SensorArray
-from ulfd.sensors.profiles import profiles, profiles_with_gradient
+from ulfd.sensors.profiles import Profiles
 
 # Closer to a wire than this, a profile is too sharp for the grid.
 _CLEARANCE = 0.008
@@ -29,30 +32,12 @@ _MOST_CYCLES = 13
 
 
 @dataclass(frozen=True)
-class Detail:
-    """How much of k-space to use, as voxel sizes in metres.
-
-    `profile_scale` is the finest detail of the profiles; the grid resolves it on top of the lines' own.
-    """
-
-    read: float
-    phase: float
-    profile_scale: float
-
-
-COARSE = Detail(read=0.014, phase=0.019, profile_scale=0.048)
-FINE = Detail(read=0.004, phase=0.010, profile_scale=0.04)
-# A sphere's edge, unlike the profiles, has much to say at higher k.
-SHARP = Detail(read=0.004, phase=0.0075, profile_scale=0.048)
-
-
-@dataclass(frozen=True)
 class SliceFit:
     """One slice at one geometry, on its P support points. Profiles are whitened and of unit length.
 
     unit:       (C, P) the profiles, and `norm` (P,) their former lengths
-    changes:    (4, C, P) how they turn with a shift along x, y, z, and with a tilt of B0
-    unwhitened: (C, P) the profiles before whitening
+    seen:       the profiles and their derivatives before whitening, at `points` (P, 3)
+    encoding:   (P, K) each point's share of each line, and `spread` (P, P) how the lines mix the points
     factor:     (P, P) Cholesky factor of the normal matrix
     amplitude:  (P,) the magnetisation times `norm`
     plain:      (P,) the same from zero-filled images: blurred, but with little and known noise
@@ -63,8 +48,10 @@ class SliceFit:
     support: np.ndarray
     unit: np.ndarray
     norm: np.ndarray
-    changes: np.ndarray
-    unwhitened: np.ndarray
+    points: np.ndarray
+    seen: Profiles
+    encoding: np.ndarray
+    spread: np.ndarray
     factor: np.ndarray
     amplitude: np.ndarray
     plain: np.ndarray
@@ -76,7 +63,7 @@ class SliceModel:
 
     def __init__(self, problem: Problem, geometry: Geometry, detail: Detail) -> None:
         scan = problem.scan
-        self.problem = problem
+        self.problem, self.detail = problem, detail
         field_of_view = geometry.mapping.voxel_size(scan.centre) * scan.matrix
         radii = np.clip(field_of_view[1:] / detail.phase / 2, 3, _MOST_CYCLES)
         used = self._lines = np.flatnonzero(np.linalg.norm(scan.cycles / radii, axis=1) <= 1)
@@ -90,20 +77,27 @@ class SliceModel:
         slices = int(min(scan.read_samples, np.clip(round(field_of_view[0] / detail.read), 8, 4 * _MOST_CYCLES)))
         self.shape = (slices, int(sizes[0]), int(sizes[1]))
 
-        self.unwhitened = self.measured(scan)
-        self.data = problem.whitener(self.unwhitened)
+        self._measured: tuple[float, np.ndarray] | None = None
 
         self.grid = voxel_grid(scan.matrix, self.shape).reshape(slices, -1, 3)
         offsets = (self.grid[0, :, 1:] - scan.centre[1:]) / scan.matrix[1:]
         waves = np.exp(-2j * np.pi * offsets @ self.cycles.T) / np.sqrt(len(offsets))
-        self.encoding = (waves * np.sqrt(self.averages)).astype(np.complex64)
-        self._spread = self.encoding.conj() @ self.encoding.T
+        self._waves = (waves * np.sqrt(self.averages)).astype(np.complex64)
+        self._linear_spread = self._waves.conj() @ self._waves.T
         self._find_object(geometry)
 
-    def measured(self, scan: Scan) -> np.ndarray:
-        """(slice, C, K) from any channels of the scan, weighted so that all lines are equally noisy."""
-        lines = to_image(scan.lines[self._lines][:, :, central(scan.matrix[0], self.shape[0])], 1)
-        return np.ascontiguousarray(lines.transpose(2, 1, 0)) * np.sqrt(self.averages).astype(np.float32)
+    def measured(self, scan: Scan, decay: float) -> np.ndarray:
+        """(slice, C, K) from any channels of the scan, with `decay` undone, and all lines equally noisy."""
+        lines = scan.lines[self._lines, :, central(scan.matrix[0], self.shape[0])]
+        # One product does the transform, the correction and the change of order.
+        transform = to_image(np.diag(np.exp(decay * cycles(self.shape[0]) / scan.matrix[0]) + 0j), 1).T
+        slices = transform.astype(np.complex64) @ lines.transpose(2, 1, 0).reshape(self.shape[0], -1)
+        return slices.reshape(self.shape[0], lines.shape[1], -1) * np.sqrt(self.averages).astype(np.float32)
+
+    def _data(self, geometry: Geometry) -> np.ndarray:
+        if self._measured is None or self._measured[0] != geometry.decay:
+            self._measured = geometry.decay, self.measured(self.problem.scan, geometry.decay)
+        return self._measured[1]
 
     def _find_object(self, geometry: Geometry) -> None:
         """Set `support`, which must hold all the signal, and `body`, the object proper."""
@@ -113,12 +107,13 @@ class SliceModel:
         points = points.reshape(self.grid.shape)
         read_window = hann(self.shape[:1])
         line_window = np.prod(np.cos(np.pi / 2 * self.cycles / (self.reach + 1.5)) ** 2, axis=1)
-        data = smooth_across_slices(self.data) * (line_window / self.averages).astype(np.float32)
+        data = self.problem.whitener(smooth_across_slices(self._data(geometry)))
+        data *= (line_window / self.averages).astype(np.float32)
 
         def combine(index: int) -> tuple[np.ndarray, np.ndarray]:
-            profile = self.whitened_profiles(points[index], geometry)
+            profile = self.problem.whitener(geometry.profiles(points[index]))
             norm = np.linalg.norm(profile, axis=0)
-            images = data[index] @ self.encoding.conj().T
+            images = data[index] @ self._waves.conj().T
             return np.abs(np.sum(profile.conj() * images, axis=0)) / norm, norm
 
         amplitude, norm = np.reshape(np.swapaxes(thread_map(combine, range(len(data))), 0, 1), (2, *self.shape))
@@ -139,70 +134,47 @@ class SliceModel:
         """(N, 3) voxel coordinates that sample the object."""
         return self.grid.reshape(-1, 3)[self.body.ravel()]
 
-    def whitened_profiles(self, points: np.ndarray, geometry: Geometry) -> np.ndarray:
-        gains = geometry.gains.astype(np.complex64)[:, None]
-        return self.problem.whitener(gains * profiles(self.problem.array, points, geometry.frame))
-
-    def spread(self, support: np.ndarray) -> np.ndarray:
-        """(P, P): how the acquired lines mix the support points."""
-        return self._spread.take(support, axis=0).take(support, axis=1)
-
-    def solve(self, geometry: Geometry) -> list[SliceFit]:
+    def solve(self, geometry: Geometry) -> "Slices":
         """Fit m in every slice that holds some of the object."""
-        occupied = np.flatnonzero(self.support.any(axis=(1, 2))).tolist()
-        return thread_map(lambda index: self._solve_slice(index, geometry), occupied)
+        unwhitened = self._data(geometry)
+        data, inside = self.problem.whitener(unwhitened), self.support.reshape(len(self.grid), -1)
+        points = np.full(self.grid.shape, np.nan)
+        points[inside] = geometry.mapping.to_array(self.grid[inside])
+        occupied = np.flatnonzero(np.isfinite(points).any(axis=(1, 2))).tolist()
+        fits = thread_map(lambda index: self._solve_slice(index, points[index], data[index], geometry), occupied)
+        return Slices(self, geometry, fits, unwhitened, data)
 
-    def _solve_slice(self, index: int, geometry: Geometry) -> SliceFit:
-        whiten, gains = self.problem.whitener, geometry.gains.astype(np.complex64)[:, None]
-        support = np.flatnonzero(self.support[index])
-        points = geometry.mapping.to_array(self.grid[index, support])
-        value, axial, gradient = profiles_with_gradient(self.problem.array, points, geometry.frame)
-        value *= gains
-        unit = whiten(value)
+    def _encoding(self, support: np.ndarray, points: np.ndarray, geometry: Geometry) -> tuple[np.ndarray, np.ndarray]:
+        excess = geometry.mapping.excess_phase(points, self.cycles)
+        if excess is None:
+            return self._waves[support], self._linear_spread.take(support, axis=0).take(support, axis=1)
+        encoding = np.empty(excess.shape, np.complex64)
+        encoding.real, encoding.imag = np.cos(excess), -np.sin(excess)
+        encoding *= self._waves[support]
+        return encoding, _gram(encoding)
+
+    def _solve_slice(self, index: int, points: np.ndarray, data: np.ndarray, geometry: Geometry) -> SliceFit:
+        """`points` are NaN outside the support, and in far corners where the mapping folds."""
+        whiten, support = self.problem.whitener, np.flatnonzero(np.isfinite(points).all(axis=1))
+        points = points[support]
+        seen = geometry.profiles_with_gradient(points)
+        unit = whiten(seen.value)
         norm = np.linalg.norm(unit, axis=0)
-        unit /= norm
+        unit *= 1 / norm
         conjugate = unit.conj()
-        changes = whiten(np.concatenate([gradient, axial[None]]) * (gains / norm))
-        changes -= unit * np.einsum("cp,icp->ip", conjugate, changes)[:, None]
 
-        encoding = self.encoding[support]
-        normal = (conjugate.T @ unit) * self.spread(support)
+        encoding, spread = self._encoding(support, points, geometry)
+        normal = conjugate.T @ unit
+        normal *= spread
         normal.flat[:: len(support) + 1] += _RIDGE
         factor = linalg.cholesky(normal, lower=True, overwrite_a=True, check_finite=False)
-        seen = np.einsum("cp,cp->p", conjugate, self.data[index] @ encoding.conj().T)
-        plain = seen
+        decoding = encoding.conj().T
+        plain = overlap = np.einsum("cp,cp->p", conjugate, data @ decoding)
         if self.averages.max() > 1:
-            plain = np.einsum("cp,cp->p", conjugate, self.data[index] @ (encoding.conj() * self._per_shot).T)
-        amplitude = linalg.cho_solve((factor, True), seen, check_finite=False)
-        residual = self.data[index] - (unit * amplitude) @ encoding
-        return SliceFit(index, support, unit, norm, changes, value / norm, factor, amplitude, plain, residual)
-
-    def residuals(self, fits: list[SliceFit]) -> np.ndarray:
-        """(slice, C, K). They still hold the readout's ringing, which alternates from slice to slice."""
-        residual = self.data.copy()
-        for fit in fits:
-            residual[fit.index] = fit.residual
-        return residual
-
-    def predict(self, fits: list[SliceFit], geometry: Geometry, array: SensorArray) -> np.ndarray:
-        """(slice, C, K): what any sensors of unit gain would have measured."""
-        prediction = np.zeros((self.shape[0], len(array), len(self.cycles)), np.complex64)
-        for fit in fits:
-            points = geometry.mapping.to_array(self.grid[fit.index, fit.support])
-            images = profiles(array, points, geometry.frame) * (fit.amplitude / fit.norm)
-            prediction[fit.index] = images @ self.encoding[fit.support]
-        return prediction
-
-    def volume(self, fits: list[SliceFit], values: list[np.ndarray]) -> np.ndarray:
-        """Per-slice values on the support as one volume of `shape`."""
-        volume = np.zeros(self.grid.shape[:2], values[0].dtype)
-        for fit, value in zip(fits, values, strict=True):
-            volume[fit.index, fit.support] = value
-        return volume.reshape(self.shape)
-
-    def magnetisation(self, fits: list[SliceFit], band: np.ndarray) -> np.ndarray:
-        """The fitted m on `shape`, filtered by `band`."""
-        return to_image(to_kspace(self.volume(fits, [fit.amplitude / fit.norm for fit in fits])) * band)
+            plain = np.einsum("cp,cp->p", conjugate, (data * self._per_shot) @ decoding)
+        amplitude = linalg.cho_solve((factor, True), overlap, check_finite=False)
+        residual = data - (unit * amplitude) @ encoding
+        return SliceFit(index, support, unit, norm, points, seen, encoding, spread, factor, amplitude, plain, residual)
 
     def line_noise(self) -> np.ndarray:
         """The noise variance of the plain amplitude over the k-space of one slice."""
@@ -217,22 +189,76 @@ class SliceModel:
         return _taper(np.abs(read), flat) * _taper(np.hypot(*phase), flat)
 
 
+@dataclass(frozen=True)
+class Slices:
+    """The model solved at one geometry. `data` (slice, C, K) is `unwhitened` after whitening."""
+
+    model: SliceModel
+    geometry: Geometry
+    fits: list[SliceFit]
+    unwhitened: np.ndarray
+    data: np.ndarray
+
+    @cached_property
+    def residuals(self) -> np.ndarray:
+        """(slice, C, K). They still hold the readout's ringing, which alternates from slice to slice."""
+        residual = self.data.copy()
+        for fit in self.fits:
+            residual[fit.index] = fit.residual
+        return residual
+
+    def residual_energy(self) -> float:
+        return float(np.sum(np.abs(smooth_across_slices(self.residuals)) ** 2, dtype=float))
+
+    def predict(self, geometry: Geometry | None = None, lines: np.ndarray | slice = slice(None)) -> np.ndarray:
+        """(slice, C, lines), unwhitened: what the fit says was measured, or would be by the sensors of `geometry`."""
+        channels = len((geometry or self.geometry).array)
+        prediction = np.zeros((len(self.data), channels, len(self.model.cycles[lines])), np.complex64)
+        for fit in self.fits:
+            profiles = geometry.profiles(fit.points) if geometry else fit.seen.value
+            prediction[fit.index] = (profiles * (fit.amplitude / fit.norm)) @ fit.encoding[:, lines]
+        return prediction
+
+    def volume(self, values: list[np.ndarray]) -> np.ndarray:
+        """Per-slice values on the support as one volume of the model's `shape`."""
+        volume = np.zeros(self.model.grid.shape[:2], values[0].dtype)
+        for fit, value in zip(self.fits, values, strict=True):
+            volume[fit.index, fit.support] = value
+        return volume.reshape(self.model.shape)
+
+    def magnetisation(self, band: np.ndarray) -> np.ndarray:
+        """The fitted m on the model's `shape`, filtered by `band`."""
+        return to_image(to_kspace(self.volume([fit.amplitude / fit.norm for fit in self.fits])) * band)
+
+
+def _gram(rows: np.ndarray) -> np.ndarray:
+    """conj(rows) @ rows.T, in real products that make use of its symmetry."""
+    gram, pairs = np.empty((len(rows), len(rows)), np.complex64), rows.view(np.float32)
+    crossed = np.ascontiguousarray(rows.real) @ np.ascontiguousarray(rows.imag).T
+    gram.real, gram.imag = pairs @ pairs.T, crossed - crossed.T
+    return gram
+
+
 def _taper(radius: np.ndarray, flat: float) -> np.ndarray:
     return np.cos(np.pi / 2 * np.clip((radius - flat) / (1 - flat), 0, 1)).astype(np.float32) ** 2
 
 
+def _filter_across_slices(values: np.ndarray, flat: float, power: int = 1) -> np.ndarray:
+    count = len(values)
+    kernel = np.fft.ifft(_taper(2 * np.abs(np.fft.fftfreq(count)), flat) ** power).real
+    rows = np.ascontiguousarray(values, np.complex64).reshape(count, -1).view(np.float32)
+    return (linalg.circulant(kernel).astype(np.float32) @ rows).view(np.complex64).reshape(values.shape)
+
+
 def damp_ringing(values: np.ndarray) -> np.ndarray:
     """Remove what alternates from slice to slice, and leave slower changes as they are."""
-    count = len(values)
-    kernel = np.fft.ifft(_taper(2 * np.abs(np.fft.fftfreq(count)), 0.5)).real
-    flat = np.ascontiguousarray(values, np.complex64).reshape(count, -1).view(np.float32)
-    return (linalg.circulant(kernel).astype(np.float32) @ flat).view(np.complex64).reshape(values.shape)
+    return _filter_across_slices(values, flat=0.5)
 
 
 # The share of white noise's variance that `smooth_across_slices` leaves.
 SMOOTHED_NOISE = 3 / 8
 
 
-def smooth_across_slices(values: np.ndarray) -> np.ndarray:
+def smooth_across_slices(values: np.ndarray, times: int = 1) -> np.ndarray:
     """The Hann window of the readout, applied in the image."""
-    return 0.5 * values + 0.25 * (np.roll(values, 1, axis=0) + np.roll(values, -1, axis=0))
+    return _filter_across_slices(values, flat=0, power=times)

@@ -1,152 +1,139 @@
-"""Maximum-likelihood geometry: Newton steps on the slice model, and the choice of what to fit."""
+"""Maximum likelihood by Newton steps on the slice model, for any list of effects."""
 
-from dataclasses import replace
-from typing import Literal
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
-from ulfd.calibration.fit.inference import WIDEST_GAIN_SCATTER, Evidence, Group, Linearised
-from ulfd.calibration.fit.normal_equations import Curvature, NormalEquations
-from ulfd.calibration.fit.problem import Geometry, Problem
-from ulfd.calibration.fit.slices import COARSE, Detail, SliceModel, smooth_across_slices
-from ulfd.encoding.polynomial import Model
-from ulfd.sensors.profiles import tilt_frame
+from ulfd.calibration.fit.changes import PointChange, SignalChange
+from ulfd.calibration.fit.detail import Detail
+from ulfd.calibration.fit.effect import Effect, Estimate, Finding, Outcome, Role
+from ulfd.calibration.fit.geometry import Geometry
+from ulfd.calibration.fit.inference import Evidence, Inference, Posterior, Quadratic
+from ulfd.calibration.fit.normal_equations import NormalEquations
+from ulfd.calibration.fit.probe import Probe
+from ulfd.calibration.fit.problem import NoSolution, Problem
+from ulfd.calibration.fit.selection import select
+from ulfd.calibration.fit.slices import SliceModel, Slices
 
-SIGNIFICANT = 1e-4
-# Smaller effects are not worth the variance that fitting them would add.
-DISTORTION_THAT_MATTERS = 0.1e-3
-_GAIN_SCATTER_THAT_MATTERS = 0.002
-
-_LONGEST_STEP = 0.015
 _MOST_STEPS = 15
+# The log of the odds above which an effect is reported as found.
+_CLEAR = np.log(50)
+_PROBE_POINTS = 300
+_FEWEST_BODY_POINTS = 30
+_LONGEST_STEP = 0.015
+# After a move of this share of a slice's thickness, the curvature is found anew; after a whole, the outline too.
+_CURVATURE_LASTS = 0.4
+# A tilt of 1° does about the harm of a third of a millimetre.
+_HARM_PER_TILT = 0.02
 
 
-class NoSolution(Exception):
-    """The fit cannot go on; the message says why, for the verdict."""
-
-
+@dataclass(frozen=True)
 class Fit:
-    """A geometry that is being improved, with the residuals and statistics of its last step."""
+    """`slices` were solved one step before `estimate`, and `posterior` describes that last step."""
 
-    def __init__(self, problem: Problem, geometry: Geometry, detail: Detail, fit_b0: bool) -> None:
-        self.problem, self.geometry, self.detail = problem, geometry, detail
-        self.groups: list[Group] = ["mapping", "b0"] if fit_b0 else ["mapping"]
-        self.converged = False
-        self.distortion_evidence: Evidence | None = None
-        self._prior_gains = geometry.gains
-        self._gain_scatter = WIDEST_GAIN_SCATTER
-        self._rebuild()
+    effects: Sequence[Effect]
+    estimate: Estimate
+    slices: Slices
+    posterior: Posterior
+    converged: bool
 
-    def _rebuild(self) -> None:
-        self.model = SliceModel(self.problem, self.geometry, self.detail)
-        if self.model.body.sum() < 30:
-            raise NoSolution("No object that is large enough could be found in the images.")
-        self._curvature: Curvature | None = None
-        self._moved_since_rebuild = 0.0
+    @cached_property
+    def geometry(self) -> Geometry:
+        return self.estimate.geometry(self.effects)
 
-    def converge(self) -> None:
-        coarse = self.detail is COARSE
-        self.converged = False
-        moved = 0.0
-        for _ in range(_MOST_STEPS):
-            if self._moved_since_rebuild > 4e-3:
-                self._rebuild()
-            elif moved > 1.5e-3:
-                self._curvature = None
-            self.solved_at = self.geometry
-            self.slices = self.model.solve(self.geometry)
-            self._equations = NormalEquations(self.model, self.slices, 1 if coarse else 3, with_gains=not coarse)
-            self._curvature = self._curvature or self._equations.curvature()
-            self._linearise()
-            moved = self._step()
-            self._moved_since_rebuild += moved
-            # A Newton step leaves a few percent of its size, which then vanishes beside the noise.
-            if moved < (1e-3 if coarse else max(0.03e-3, min(2 * self._typical_error(), 0.5e-3))):
-                self.converged = True
-                return
+    @property
+    def model(self) -> SliceModel:
+        return self.slices.model
 
-    def _linearise(self) -> None:
-        assert self._curvature is not None
-        log_gains = np.log(self.solved_at.gains / self._prior_gains + 0j)
-        self.linear = Linearised(
-            self._equations, self._curvature, self.solved_at.mapping, log_gains, self._gain_scatter
-        )
+    @property
+    def problem(self) -> Problem:
+        return self.model.problem
 
-    def _step(self) -> float:
-        """Take one Newton step from where the slices were solved; return its size in metres."""
-        step, start = self.linear.step(self.groups), self.solved_at
-        shifts = start.mapping.tangents(self.model.body_voxels[::7]) @ step["mapping"]
-        tilt = complex(*step.get("b0", (0, 0)))
-        log_gains = np.array([1, 1j]) @ step["gains"].reshape(2, -1) if "gains" in step else np.zeros(1)
-        # A tilt of 1°, or gains that are 2 % off, do about the harm of a third of a millimetre.
-        size = max(np.linalg.norm(shifts, axis=1).max(), 0.02 * abs(tilt), 0.015 * np.std(log_gains))
-        if not np.isfinite(size):
-            raise NoSolution("The fit diverged.")
-        damping = min(1.0, _LONGEST_STEP / max(size, 1e-12))
-        self.geometry = Geometry(
-            start.mapping.stepped(damping * step["mapping"]),
-            tilt_frame(start.frame, damping * tilt),
-            start.gains * np.exp(damping * log_gains),
-        )
-        return float(size)
+    def evidence(self, kind: type[Effect]) -> Evidence:
+        return self.posterior.evidence(next(effect for effect in self.effects if isinstance(effect, kind)))
 
-    def _typical_error(self) -> float:
-        tangents = self.geometry.mapping.tangents(self.model.body_voxels[::37])
-        return float(np.sqrt(abs(np.sum((tangents @ self.covariance()) * tangents)) / len(tangents)))
+    def has_fitted(self, kind: type[Effect]) -> bool:
+        return any(isinstance(effect, kind) for effect in self.posterior.choice)
 
-    def covariance(self) -> np.ndarray:
-        return self.linear.mapping_covariance(self.groups)
+    def findings(self) -> list[Finding]:
+        found = []
+        for effect in self.effects:
+            fitted = effect in self.posterior.choice
+            is_clear = fitted and self.posterior.evidence(effect).log_factor + np.log(effect.odds) > _CLEAR
+            outcome = Outcome(self.geometry, self.estimate.of(effect), self.posterior.of(effect)[1], fitted, is_clear)
+            found.append(effect.finding(outcome))
+        return [finding for finding in found if finding]
 
-    def evidence(self, group: Group) -> Evidence:
-        return self.linear.evidence(group, self.groups)
+    def stepped(self, step: np.ndarray) -> Geometry:
+        """The geometry after a further `step` in all the values, of which only the fitted ones count."""
+        return _stepped(self.estimate, self.posterior, step).geometry(self.effects)
 
-    def residual_energy(self) -> float:
-        return float(np.sum(np.abs(smooth_across_slices(self.model.residuals(self.slices))) ** 2, dtype=float))
 
-    def use_model(self, model: Model) -> None:
-        self.geometry = replace(self.geometry, mapping=self.geometry.mapping.as_model(model, self.model.body_voxels))
+def solve(problem: Problem, effects: Sequence[Effect], estimate: Estimate, detail: Detail) -> Fit:
+    estimate = estimate.fit_for(effects)
+    choice = {effect: 1.0 for effect in effects if effect.role is Role.ALWAYS or effect.name in estimate.values}
+    since_outline = since_curvature = last_size = np.inf
+    for _ in range(_MOST_STEPS):
+        geometry = estimate.geometry(effects)
+        if since_outline > detail.read:
+            model, since_outline, since_curvature = SliceModel(problem, geometry, detail), 0.0, np.inf
+            if model.body.sum() < _FEWEST_BODY_POINTS:
+                raise NoSolution("No object that is large enough could be found in the images.")
+        # The last step's slices are large, and must go before the next are made.
+        slices = None
+        slices = model.solve(geometry)
+        if since_curvature > _CURVATURE_LASTS * detail.read:
+            (score, quadratic), since_curvature = _linearise(slices, effects, estimate), 0.0
+        else:
+            score = NormalEquations(slices, [c for c in quadratic.where if isinstance(c, SignalChange)]).score()
+        posterior = select(Inference(quadratic, score, estimate).given(choice))
+        step, choice = posterior.values - posterior.inference.values, posterior.choice
+        size = _size(quadratic, step)
+        estimate = _stepped(estimate, posterior, step * min(1.0, _LONGEST_STEP / max(size, 1e-12)))
+        # A Newton step leaves a few percent of its size, which then vanishes beside the noise.
+        if converged := size < max(detail.precision, min(2 * _largest_error(posterior), 0.5e-3)):
+            break
+        # Steps that do not shrink are a sign of an outdated curvature.
+        since_curvature += size if size < last_size / 2 else np.inf
+        since_outline, last_size = since_outline + size, size
+    assert slices
+    return Fit(effects, estimate, slices, posterior, converged)
 
-    def extend(self, model: Model | Literal["auto"]) -> None:
-        """Converge, then add channel gains and (for `auto`) distortion as far as the data call for them."""
-        if model != "auto":
-            self.use_model(model)
-        if np.any(self._prior_gains != 1):
-            # The kinds of coil are in different units, whose ratio is known only roughly so far.
-            self.groups.append("gains")
-            self._gain_scatter = 0.02
-        self.converge()
-        while wanted := self._wanted(model == "auto"):
-            group = max(wanted, key=lambda name: wanted[name].strength)
-            if group == "gains":
-                self.groups.append("gains")
-                self._gain_scatter = min(1.5 * wanted[group].scatter, WIDEST_GAIN_SCATTER)
-            else:
-                self.use_model("inverse-quadratic")
-            self.converge()
-        if model == "auto" and self.geometry.mapping.model != "affine":
-            self._choose_form()
 
-    def _wanted(self, distortion_is_free: bool) -> dict[Group, Evidence]:
-        wanted: dict[Group, Evidence] = {}
-        if "gains" not in self.groups:
-            gains = self.evidence("gains")
-            if gains.p_value < SIGNIFICANT and gains.scatter > _GAIN_SCATTER_THAT_MATTERS:
-                wanted["gains"] = gains
-        if distortion_is_free and self.geometry.mapping.model == "affine":
-            distortion = self.distortion_evidence = self.evidence("quadratic")
-            # Gain errors mimic some distortion, so it has to stand with them fitted too.
-            beside_gains = self.linear.evidence("quadratic", [*self.groups, *wanted])
-            if beside_gains.p_value < SIGNIFICANT and beside_gains.shift > DISTORTION_THAT_MATTERS:
-                wanted["quadratic"] = distortion
-        return wanted
+def _linearise(slices: Slices, effects: Sequence[Effect], estimate: Estimate) -> tuple[np.ndarray, Quadratic]:
+    body = slices.model.body_voxels
+    probe = Probe(effects, estimate, body[:: len(body) // _PROBE_POINTS + 1], slices.model.detail.degree)
+    derivatives = {effect: effect.derivative(probe) for effect in effects}
+    changes = dict.fromkeys(c for derivative in derivatives.values() for c in derivative if isinstance(c, SignalChange))
+    equations = NormalEquations(slices, list(changes))
+    return equations.score(), Quadratic(derivatives, equations.index, equations.curvature(), probe.terms)
 
-    def _choose_form(self) -> None:
-        """Field errors distort as the inverse quadratic does; take the other form if it fits clearly better."""
-        if self.evidence("cubic").p_value > 0.01:
-            return
-        before = self.evidence("cubic").chi_square
-        self.use_model("quadratic")
-        self.converge()
-        if not self.evidence("cubic").chi_square < before - 10:
-            self.use_model("inverse-quadratic")
-            self.converge()
+
+def _stepped(estimate: Estimate, posterior: Posterior, step: np.ndarray) -> Estimate:
+    index = posterior.inference.quadratic.index
+    return replace(estimate, values={e.name: estimate.of(e) + step[index(e)] for e in posterior.choice})
+
+
+def _size(quadratic: Quadratic, step: np.ndarray) -> float:
+    """In metres: the most that any of a step's changes does."""
+    weights, sizes = quadratic.weights @ step, []
+    for change, index in quadratic.where.items():
+        if change is PointChange.SHIFT:
+            sizes.append(quadratic.largest_shift(weights[index]))
+        elif change is PointChange.TILT:
+            sizes.append(_HARM_PER_TILT * np.abs(quadratic.terms @ weights[index]).max())
+        else:
+            sizes.append(change.harm * np.sqrt(np.mean(np.abs(weights[index]) ** 2)))
+    if not np.all(np.isfinite(sizes)):
+        raise NoSolution("The fit diverged.")
+    return float(max(sizes))
+
+
+def _largest_error(posterior: Posterior) -> float:
+    """The root-mean-square error of the worst point."""
+    quadratic = posterior.inference.quadratic
+    covariance = quadratic.displacements @ posterior.covariance @ quadratic.displacements.T
+    shifts = np.kron(np.eye(3), quadratic.terms)
+    return float(np.sqrt(np.abs(np.sum((shifts @ covariance) * shifts, axis=1).reshape(3, -1).sum(axis=0)).max()))

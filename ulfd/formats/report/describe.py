@@ -4,6 +4,7 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from ulfd.calibration.result import Calibration, Solution
+from ulfd.calibration.uncertainty import filled_region
 from ulfd.calibration.verdict import millimetres
 from ulfd.encoding.polynomial import PolynomialMapping
 
@@ -19,8 +20,7 @@ def verdict_sentence(calibration: Calibration) -> str:
 
 def distortion(solution: Solution, q: np.ndarray) -> np.ndarray:
     """How far the mapping lies from the affine one that is closest over its region, in metres."""
-    mapping, middle = solution.mapping, solution.region.mean(axis=0)
-    filled = np.vstack([middle + share * (solution.region - middle) for share in (0.6, 0.85, 1)])
+    mapping, filled = solution.mapping, filled_region(solution.region)
     affine = PolynomialMapping.through("affine", filled, mapping.to_array(filled))
     return np.linalg.norm(mapping.to_array(q) - affine.to_array(q), axis=1)
 
@@ -58,6 +58,11 @@ def mapping_rows(calibration: Calibration) -> list[tuple[str, str]]:
             ("Drift", f"{calibration.drift_from_previous * 1e3:.2f} mm from calibration {calibration.previous_id}")
         )
     return rows
+
+
+def finding_rows(calibration: Calibration) -> list[tuple[str, str]]:
+    """What the fit found out about the scanner."""
+    return [(finding.name, finding.text) for finding in calibration.solution.findings] if calibration.solution else []
 
 
 def _vector(values: np.ndarray, digits: int) -> str:

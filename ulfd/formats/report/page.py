@@ -12,7 +12,7 @@ from ulfd.calibration.result import Calibration, Solution
 from ulfd.calibration.uncertainty import position_covariance
 from ulfd.formats.atomic import write_text
 from ulfd.formats.report import figures
-from ulfd.formats.report.describe import distortion, mapping_rows, verdict_sentence
+from ulfd.formats.report.describe import distortion, finding_rows, mapping_rows, verdict_sentence
 
 _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; max-width: 62rem; margin: 1.5rem auto; padding: 0 1rem; color: #212529; }
@@ -39,6 +39,13 @@ def write_report(calibration: Calibration, path: Path) -> None:
     solution = calibration.solution
     if solution:
         parts += ["<h2>Mapping</h2>", _table(mapping_rows(calibration)), _list(calibration.notes)]
+        if solution.findings:
+            caveat = "" if calibration.accepted else " The calibration was rejected, so these are only hints."
+            parts += [
+                "<h2>Scanner</h2>",
+                _paragraph(f"What these data show. Errors are one standard deviation.{caveat}"),
+            ]
+            parts.append(_table(finding_rows(calibration)))
         parts += _maps(calibration, solution)
     parts += _channels(calibration)
     if solution:

@@ -12,11 +12,12 @@ from typing import Any
 import numpy as np
 
 from ulfd.calibration.channels import ChannelFault
+from ulfd.calibration.fit.effect import Finding
 from ulfd.calibration.result import Calibration, Solution
 from ulfd.calibration.verify import drift_between
-from ulfd.encoding.polynomial import PolynomialMapping
 from ulfd.errors import InputError
 from ulfd.formats.atomic import write_text
+from ulfd.formats.results.mapping_json import mapping_document, mapping_from_document, numbers
 from ulfd.formats.text import read_bytes
 from ulfd.sensors.array import Sensor, SensorArray
 from ulfd.sensors.coils import Loop
@@ -24,7 +25,10 @@ from ulfd.sensors.former_wires import is_former_wiring
 
 FILE_NAME = "calibration.json"
 FORMAT = "ulfd-calibration"
-VERSION = 1
+# Version 2 adds the physical mapping. What version 1 can hold is still written as that, for its readers' sake.
+VERSION = 2
+# A version 1 document may carry, under this key, the fields in which the true one differs from it.
+NEWER_FIELDS = "version_2"
 
 
 def timestamp() -> str:
@@ -69,25 +73,13 @@ def array_from_document(document: dict[str, Any]) -> SensorArray:
         Sensor(
             entry["name"],
             entry["coil"],
-            _numbers(entry["position_m"], 3),
-            _numbers(entry["normal"], 3),
-            tuple(Loop(_numbers(loop["vertices_m"], -1, 3), float(loop["turns"])) for loop in entry["loops"]),
+            numbers(entry["position_m"], 3),
+            numbers(entry["normal"], 3),
+            tuple(Loop(numbers(loop["vertices_m"], -1, 3), float(loop["turns"])) for loop in entry["loops"]),
         )
         for entry in document["sensors"]
     )
     return SensorArray(document["name"], sensors, tuple(document["ignored"]))
-
-
-def mapping_document(mapping: PolynomialMapping) -> dict[str, Any]:
-    document = {"model": mapping.model, "coefficients": mapping.coefficients.tolist()}
-    if mapping.model == "affine":
-        document |= {"A_m": mapping.coefficients[:, 1:].tolist(), "b_m": mapping.coefficients[:, 0].tolist()}
-    return document
-
-
-def mapping_from_document(document: dict[str, Any]) -> PolynomialMapping:
-    terms = {"affine": 4, "quadratic": 10, "inverse-quadratic": 10}[document["model"]]
-    return PolynomialMapping(document["model"], _numbers(document["coefficients"], 3, terms))
 
 
 def summary(calibration: Calibration) -> dict[str, Any]:
@@ -95,7 +87,7 @@ def summary(calibration: Calibration) -> dict[str, Any]:
     solution = calibration.solution
     return {
         "format": FORMAT,
-        "version": VERSION,
+        "version": VERSION if solution and solution.mapping.model == "physical" else 1,
         "id": calibration.id,
         "created": calibration.created,
         "scan": calibration.scan,
@@ -105,6 +97,7 @@ def summary(calibration: Calibration) -> dict[str, Any]:
         "mapping": mapping_document(solution.mapping) if solution and calibration.accepted else None,
         "b0_direction": solution.b0_direction.tolist() if solution else None,
         "predicted_error_m": solution.predicted_error if solution else None,
+        "findings": [asdict(finding) for finding in solution.findings] if solution else [],
         "tolerance_m": calibration.tolerance,
         "method": calibration.method,
         "shots": calibration.shots,
@@ -116,18 +109,23 @@ def summary(calibration: Calibration) -> dict[str, Any]:
     }
 
 
+def calibration_document(calibration: Calibration) -> dict[str, Any]:
+    top = summary(calibration)
+    fit = _fit_document(calibration.solution, top["mapping"]) if calibration.solution else None
+    return top | {"fit": fit, "array": array_document(calibration.array)}
+
+
 def save_calibration(calibration: Calibration, folder: Path) -> Path:
-    fit = _fit_document(calibration.solution) if calibration.solution else None
-    document = summary(calibration) | {"fit": fit, "array": array_document(calibration.array)}
+    document = calibration_document(calibration)
     # A line for each key keeps the top of the file readable.
     lines = [f" {json.dumps(key)}: {json.dumps(value, ensure_ascii=False)}" for key, value in document.items()]
     write_text(folder / FILE_NAME, "{\n" + ",\n".join(lines) + "\n}\n")
     return folder / FILE_NAME
 
 
-def _fit_document(solution: Solution) -> dict[str, Any]:
+def _fit_document(solution: Solution, mapping: dict[str, Any] | None) -> dict[str, Any]:
     return {
-        "mapping": mapping_document(solution.mapping),
+        "mapping": mapping or mapping_document(solution.mapping),
         "covariance": solution.covariance.tolist(),
         "b0_fitted": solution.b0_fitted,
         "region_voxels": solution.region.tolist(),
@@ -152,6 +150,8 @@ def load_calibration(path: str | os.PathLike[str]) -> Calibration:
 def parse_calibration(text: bytes, source: object) -> Calibration:
     try:
         document = json.loads(text)
+        if NEWER_FIELDS in document:
+            document |= document[NEWER_FIELDS]
         if document["format"] != FORMAT:
             raise ValueError(f"its format is {document['format']!r}")
         if document["version"] > VERSION:
@@ -167,7 +167,7 @@ def parse_calibration(text: bytes, source: object) -> Calibration:
             method=document["method"],
             tolerance=float(document["tolerance_m"]),
             shots=int(document["shots"]),
-            solution=_solution(document) if document["fit"] else None,
+            solution=_solution(document, (x, y, z)) if document["fit"] else None,
             reasons=tuple(document["reasons"] or ([] if document["accepted"] else ["The file says so."])),
             notes=tuple(document["notes"]),
             channel_faults=tuple(
@@ -188,16 +188,17 @@ def parse_calibration(text: bytes, source: object) -> Calibration:
         ) from None
 
 
-def _solution(document: dict[str, Any]) -> Solution:
+def _solution(document: dict[str, Any], matrix: tuple[int, int, int]) -> Solution:
     fit = document["fit"]
-    mapping = mapping_from_document(document["mapping"] or fit["mapping"])
+    mapping = mapping_from_document(document["mapping"] or fit["mapping"], matrix)
+    size = mapping.tangents(np.array([matrix]) / 2).shape[2]
     preview = np.frombuffer(base64.b64decode(fit["preview"]["uint8_base64"]), np.uint8)
     return Solution(
         mapping=mapping,
-        covariance=_numbers(fit["covariance"], mapping.coefficients.size, mapping.coefficients.size),
-        b0_direction=_numbers(document["b0_direction"], 3),
+        covariance=numbers(fit["covariance"], size, size),
+        b0_direction=numbers(document["b0_direction"], 3),
         b0_fitted=bool(fit["b0_fitted"]),
-        region=_numbers(fit["region_voxels"], -1, 3),
+        region=numbers(fit["region_voxels"], -1, 3),
         predicted_error=float(document["predicted_error_m"]),
         misfit=float(fit["misfit"]),
         residual_to_noise=float(fit["residual_to_noise"]),
@@ -205,11 +206,5 @@ def _solution(document: dict[str, Any]) -> Solution:
         gains={name: complex(*parts) for name, parts in fit["channel_gains"].items()},
         channel_residuals=dict(fit["channel_residuals"]),
         preview=preview.reshape(fit["preview"]["shape"]),
+        findings=tuple(Finding(f["name"], f["text"], dict(f["values"])) for f in document.get("findings", ())),
     )
-
-
-def _numbers(values: Any, *shape: int) -> np.ndarray:
-    numbers = np.array(values, float).reshape(shape)
-    if not np.isfinite(numbers).all():
-        raise ValueError("it holds a value that is not a number")
-    return numbers

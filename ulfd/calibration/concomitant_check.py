@@ -1,0 +1,61 @@
+"""Whether a scan shows concomitant fields, and of which echo, from a coarse affine fit.
+
+Any error of the fields bends an image, but only concomitant ones also tilt the axis that the spins precess about.
+So the tilt is tested with every second-order distortion left free.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ulfd.calibration.effects.concomitant_fields import ConcomitantFields, GradientEchoFields
+from ulfd.calibration.effects.distortion import Distortion
+from ulfd.calibration.fit.problem import NoSolution
+from ulfd.calibration.fit.solver import Fit
+from ulfd.encoding.physical import PhysicalMapping
+
+# Both in standard deviations.
+_CERTAIN, _LIKELY = 5.0, 3.0
+# The coarse model's own error in the concomitance; and the share by which its one linear step can miss.
+_MODEL_ERROR, _ROUGHNESS = 0.002, 0.35
+# Wide enough to leave the tested values free.
+_WIDENING = 30.0
+
+
+def physical_start(fit: Fit) -> PhysicalMapping | None:
+    """A mapping to go on from; None if the data are ideal or already corrected. `fit` must watch the three effects."""
+    sequence = fit.problem.scan.sequence
+    tilted, tilt_error, _, _ = _measure(fit, distortion_is_free=True)
+    bent, bend_error, prephased, prephasing_error = _measure(fit, distortion_is_free=False)
+    stated = float(np.copysign(sequence.concomitance or 0, bent))
+    # Weak fields show in the bending long before they do in the tilt, which then need only not contradict them.
+    as_stated = abs(bent) > max(abs(stated) / 2, _LIKELY * bend_error) and abs(bent - stated) < abs(stated)
+    as_stated &= abs(tilted - stated) < max(_LIKELY * tilt_error, _ROUGHNESS * abs(stated))
+    if not as_stated and abs(tilted) < _CERTAIN * tilt_error:
+        return None
+    concomitance = stated if as_stated else tilted
+
+    echo = "spin" if prephased * concomitance > 0 else "gradient"
+    if sequence.echo not in (None, echo) and abs(prephased) > max(_CERTAIN * prephasing_error, abs(concomitance) / 2):
+        raise NoSolution(
+            f"The data show a {echo} echo, but a {sequence.echo} echo is stated. "
+            "Correct that, or leave it out to have it found."
+        )
+    sign = 1.0 if (sequence.echo or echo) == "spin" else -1.0
+    mapping = fit.geometry.physical
+    # Unless stated, the encoding is first taken to last half the readout.
+    haste = (
+        mapping.matrix[0] * sequence.dwell / sequence.encoding_time if sequence.dwell and sequence.encoding_time else 2
+    )
+    return replace(mapping, concomitance=concomitance, prephasing=sign, haste=-sign * haste)
+
+
+def _measure(fit: Fit, distortion_is_free: bool) -> tuple[float, float, float, float]:
+    """The concomitance during the readout and its error; then the same during encoding."""
+    kinds = [ConcomitantFields, GradientEchoFields, *[Distortion] * distortion_is_free]
+    tested = [effect for effect in fit.effects if type(effect) in kinds]
+    posterior = fit.posterior.inference.given(fit.posterior.choice | dict.fromkeys(tested, _WIDENING))
+    values, covariance = posterior.of(*(effect for effect in tested if isinstance(effect, ConcomitantFields)))
+    mix = np.array([[1, 1], [1, -1]])
+    (reading, encoding), errors = mix @ values, np.hypot(np.sqrt(np.diag(mix @ covariance @ mix.T)), _MODEL_ERROR)
+    return float(reading), float(errors[0]), float(encoding), float(errors[1])

@@ -1,0 +1,29 @@
+"""The direction of B0."""
+
+import numpy as np
+
+from ulfd.calibration.effects.situation import ScannerEffect, Situation
+from ulfd.calibration.fit.effect import Role
+from ulfd.calibration.fit.geometry import Geometry
+from ulfd.calibration.fit.inference import Evidence
+from ulfd.sensors.profiles import tilt_frame
+
+
+class FieldDirection(ScannerEffect):
+    """A tilt in radians, about two axes."""
+
+    size = 2
+    matters = 0.05e-3
+
+    def __init__(self, situation: Situation) -> None:
+        super().__init__(situation)
+        self.role = Role.WATCHED if situation.b0_is_given else Role.ALWAYS
+
+    def apply(self, geometry: Geometry, values: np.ndarray) -> Geometry:
+        return geometry.with_frame(tilt_frame(geometry.frame, complex(*values)))
+
+    def complaint(self, evidence: Evidence) -> str:
+        return (
+            f"The data put B0 {np.degrees(np.linalg.norm(evidence.values)):.1f}° from the given direction, which moves "
+            f"the mapping by {evidence.shift * 1e3:.2f} mm. Correct the direction, or leave it out to have it fitted."
+        )

@@ -1,0 +1,35 @@
+"""The read gradient during phase encoding, which bends the planes of equal phase."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ulfd.calibration.effects.situation import ScannerEffect, Situation
+from ulfd.calibration.fit.effect import Finding, Outcome, Role
+from ulfd.calibration.fit.geometry import Geometry
+
+
+class Prephasing(ScannerEffect):
+    """Its departure from the readout's own strength, or from the reverse of that in a gradient echo."""
+
+    size = 1
+    role = Role.IF_NEEDED
+    spread = np.array([0.3])
+    odds = 0.2
+
+    @classmethod
+    def applies(cls, situation: Situation) -> bool:
+        return situation.has_concomitant_fields
+
+    def apply(self, geometry: Geometry, values: np.ndarray) -> Geometry:
+        return replace(
+            geometry, mapping=replace(geometry.physical, prephasing=geometry.physical.prephasing + values[0])
+        )
+
+    def finding(self, outcome: Outcome) -> Finding | None:
+        share = outcome.geometry.physical.prephasing
+        echo = "spin" if self.situation.start.physical.prephasing > 0 else "gradient"
+        text = f"a {echo} echo, {'as stated' if self.situation.sequence.echo else 'found from the data'}"
+        if outcome.is_clear:
+            text += f"; during encoding the read gradient is {share:z.2f} ± {outcome.error():.2f} times the readout's"
+        return Finding("Echo", text, {"echo": echo, "prephasing": share})

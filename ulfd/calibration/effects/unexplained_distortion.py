@@ -1,0 +1,34 @@
+"""Any smooth distortion that is left when the other effects have been fitted."""
+
+import numpy as np
+
+from ulfd.calibration.effects.situation import ScannerEffect, Situation
+from ulfd.calibration.fit.changes import Derivative
+from ulfd.calibration.fit.effect import Role
+from ulfd.calibration.fit.geometry import Geometry
+from ulfd.calibration.fit.inference import Evidence
+from ulfd.calibration.fit.probe import Probe
+
+
+class UnexplainedDistortion(ScannerEffect):
+    """Shifts by the cubic terms, and by the quadratic ones too unless `Distortion` has those."""
+
+    role = Role.WATCHED
+    # Cubic terms have so much leverage at the rim that the model's own error can move them this far.
+    matters = 0.3e-3
+
+    def __init__(self, situation: Situation) -> None:
+        super().__init__(situation)
+        self._terms = slice(4 if situation.is_physical else 10, 20)
+        self.size = 3 * (self._terms.stop - self._terms.start)
+        self.spread = np.full(self.size, 0.3e-3)
+
+    def apply(self, geometry: Geometry, values: np.ndarray) -> Geometry:
+        raise TypeError("no mapping can hold these terms, so they are only watched")
+
+    def derivative(self, probe: Probe) -> Derivative:
+        return probe.shifts_by_terms(self._terms)
+
+    def complaint(self, evidence: Evidence) -> str:
+        beyond = "what the scanner's fields can explain" if self.situation.is_physical else "the second order"
+        return f"The images are distorted by {evidence.shift * 1e3:.2f} mm beyond {beyond}. Check the gradient coils."

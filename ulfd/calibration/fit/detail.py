@@ -1,0 +1,41 @@
+"""How finely a fit looks at a scan."""
+
+from dataclasses import dataclass, replace
+
+from ulfd.encoding.physical import PhysicalMapping
+
+
+@dataclass(frozen=True)
+class Detail:
+    """All lengths are in metres.
+
+    read, phase:      the voxel sizes down to which k-space is used
+    profile_scale:    the finest detail of the profiles, which the grid resolves on top of the lines' own
+    degree:           of the polynomials that stand for derivatives
+    curvature_slices: about how many slices the curvature is taken from; it changes slowly from one to the next
+    precision:        a step this short ends the fit, whatever the noise
+    """
+
+    read: float
+    phase: float
+    profile_scale: float
+    degree: int = 3
+    curvature_slices: int = 14
+    precision: float = 0.03e-3
+
+
+COARSE = Detail(read=0.014, phase=0.019, profile_scale=0.048, degree=2, curvature_slices=7, precision=1e-3)
+FINE = Detail(read=0.004, phase=0.010, profile_scale=0.04)
+# A sphere's edge, unlike the profiles, has much to say at higher k.
+SHARP = Detail(read=0.004, phase=0.0075, profile_scale=0.048)
+
+# The model's error with 6 mm slices is like the noise at SNR 11 (see `noise_covariance`), and unseen well below that.
+_THICK_SLICES_BELOW_SNR = 8
+
+
+def for_concomitant_fields(detail: Detail, mapping: PhysicalMapping, snr: float) -> Detail:
+    """Bent slices each need an encoding of their own, so no more of them are taken than the noise can tell apart."""
+    if mapping.prephasing < 0:
+        # A gradient echo winds the magnetisation's phase, which brings strong signal to the rim of the lines.
+        return replace(detail, profile_scale=0.028)
+    return replace(detail, read=0.006, curvature_slices=10) if snr < _THICK_SLICES_BELOW_SNR else detail

@@ -1,0 +1,49 @@
+"""Keeping sick channels out of a fit, and a record of why."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ulfd.calibration import verdict
+from ulfd.calibration.channels import ChannelFault, noisy_channels, unusable_channels
+from ulfd.calibration.fit.problem import NoSolution, Problem
+from ulfd.errors import name_some
+from ulfd.imaging.noise import noise_covariance
+from ulfd.imaging.scan import Scan
+from ulfd.sensors.array import SensorArray
+
+
+class Screening:
+    """Of the channels that a scan and an array share. `faults` fills up, and so survives a fit that fails."""
+
+    def __init__(self, scan: Scan, array: SensorArray, source: str) -> None:
+        used, self._array = array.match(scan.channels, source)
+        self._scan = replace(scan.take_channels(used), channels=self._array.names)
+        self.faults: list[ChannelFault] = []
+
+    def problem(self) -> Problem:
+        """Set aside the channels that are plainly sick, measure the noise, and make sure of a signal."""
+        unusable = unusable_channels(self._scan)
+        if len(unusable) == len(self._array) and all(fault.reason == "dead" for fault in unusable):
+            raise NoSolution(verdict.NO_SIGNAL)
+        kept = self.set_aside(self._array, unusable)
+        scan, array = self._scan.take_channels(kept), self._array.take(kept)
+        covariance = noise_covariance(scan, array.coil_groups)
+        problem = Problem(scan, array, covariance)
+        problem = problem.take(self.set_aside(array, noisy_channels(array, covariance)))
+        if not verdict.has_signal(problem.scan, problem.whitener):
+            raise NoSolution(verdict.NO_SIGNAL)
+        return problem
+
+    def set_aside(self, array: SensorArray, faults: list[ChannelFault]) -> np.ndarray:
+        """Record the faults, and return the indices of the other channels."""
+        self.faults += faults
+        total, bad = len(self._array), [fault.channel for fault in self.faults]
+        if len(bad) > verdict.MOST_BAD_CHANNELS * total:
+            raise NoSolution(
+                f"Too many channels are bad: {len(bad)} of {total} ({name_some(bad)}); at most "
+                f"{verdict.MOST_BAD_CHANNELS:.0%} may be. Check the cabling, the channel names and the array."
+            )
+        if total - len(bad) < verdict.FEWEST_CHANNELS:
+            raise NoSolution(f"A calibration needs at least {verdict.FEWEST_CHANNELS} working channels.")
+        return np.flatnonzero([name not in bad for name in array.names])

@@ -1,0 +1,146 @@
+"""The mapping of a scanner whose fields obey Maxwell's equations.
+
+Let F₀, F₁ and F₂ be the three gradients' fields, scaled so that their parts along B0 count voxels, and U the
+unevenness of B0, scaled as F₀. With κ the read gradient's field across one voxel as a share of B0, the field is
+B = e₀ + κ (U + F₀) during the readout and E = e₀ + κ (U + ρ F₀) during phase encoding, in units of B0. Then
+
+    q₀ = (|B| − 1) / κ        qᵢ = Fᵢ · E / |E|
+
+from the image's centre, and a line at k cycles has the phase 2π (|E + βκH| − |E|) / βκ, with H = Σ kᵢ Fᵢ / nᵢ.
+Everything stays finite as κ goes to 0, where the concomitant terms vanish.
+"""
+
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+
+from ulfd.encoding.harmonics import HARMONICS, REFERENCE_RADIUS, harmonic_tables, linear_table
+from ulfd.encoding.mapping import Mapping, invert
+from ulfd.encoding.polynomial import displacement_tangents, monomials
+
+# In voxels.
+_TOLERANCE = 1e-7
+# Steps with the central Jacobian are cheap, and settle all but the far corners.
+_CHEAP_STEPS = 14
+
+
+@dataclass(frozen=True)
+class PhysicalMapping(Mapping):
+    """
+    matrix:       n, the image's size
+    isocentre:    where the gradients' fields vanish, which is the image's centre
+    voxel_axes:   (3, 3), whose columns are a voxel's edges there
+    frame:        the rows e₁, e₂, e₀ are the scanner's x, y and z
+    concomitance: κ n₀ / 2, the read gradient's field over half the field of view as a share of B0. It is negative
+                  for a receiver that mixes with the other sign
+    prephasing:   ρ, the read gradient during encoding: 1 in a spin echo and −1 in a gradient echo
+    haste:        β, the readout's duration over the encoding time, and negative in a spin echo
+    harmonics:    (4, 12) weights of `HARMONICS` in U, F₀, F₁ and F₂, each as a share of its gradient's linear field
+    transverse:   a factor on the harmonics' parts across B0
+    """
+
+    matrix: tuple[int, int, int]
+    isocentre: np.ndarray
+    voxel_axes: np.ndarray
+    frame: np.ndarray
+    concomitance: float = 0.0
+    prephasing: float = 1.0
+    haste: float = -2.0
+    harmonics: np.ndarray = field(default_factory=lambda: np.zeros((4, len(HARMONICS))))
+    transverse: float = 1.0
+
+    model = "physical"
+
+    @property
+    def centre(self) -> np.ndarray:
+        return np.array(self.matrix) // 2
+
+    @cached_property
+    def gradients(self) -> np.ndarray:
+        """(3, 3): each row is one gradient along the scanner's axes, in voxels per reference radius."""
+        return np.linalg.inv(self.voxel_axes) @ self.frame.T * REFERENCE_RADIUS
+
+    @property
+    def _kappa(self) -> float:
+        return 2 * self.concomitance / self.matrix[0]
+
+    @cached_property
+    def _table(self) -> np.ndarray:
+        """The rows give U + F₀, U + ρF₀, F₁ and F₂ along the scanner's axes."""
+        strengths = np.linalg.norm(self.gradients, axis=1)[[0, 0, 1, 2]]
+        tables = np.tensordot(self.harmonics * strengths[:, None], harmonic_tables(), 1)
+        tables[:, :2] *= self.transverse
+        uneven, (read, first, second) = tables[0], tables[1:] + [linear_table(row) for row in self.gradients]
+        return np.vstack([uneven + read, uneven + self.prephasing * read, first, second])
+
+    def _fields(self, r: np.ndarray) -> np.ndarray:
+        """(4, 3, N)"""
+        local = (r - self.isocentre) @ (self.frame.T / REFERENCE_RADIUS)
+        return (self._table @ monomials(local, 3).T).reshape(4, 3, len(r))
+
+    def _with_b0(self, gradient_field: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The total field's direction (3, N) and strength (N,)."""
+        total = self._kappa * gradient_field
+        total[2] += 1
+        strength = np.sqrt(_dot(total, total))
+        return total / strength, strength
+
+    def to_voxel(self, r: np.ndarray) -> np.ndarray:
+        reading, encoding, first, second = self._fields(r)
+        along_read = (2 * reading[2] + self._kappa * _dot(reading, reading)) / (self._with_b0(reading)[1] + 1)
+        axis = self._with_b0(encoding)[0]
+        return self.centre + np.column_stack([along_read, _dot(axis, first), _dot(axis, second)])
+
+    def to_array(self, q: np.ndarray) -> np.ndarray:
+        r, pending = self.isocentre + (q - self.centre) @ self.voxel_axes.T, np.arange(len(q))
+        for _ in range(_CHEAP_STEPS):
+            miss = q[pending] - self.to_voxel(r[pending])
+            r[pending] += np.clip(miss @ self.voxel_axes.T, -0.02, 0.02)
+            pending = pending[~(np.abs(miss).max(axis=1) < _TOLERANCE)]
+            if not len(pending):
+                return r
+        r[pending] = invert(self.to_voxel, self._derivative, q[pending], r[pending], _TOLERANCE)
+        return r
+
+    def _derivative(self, r: np.ndarray) -> np.ndarray:
+        """dq/dr (N, 3, 3)"""
+        q, step = self.to_voxel(r), 1e-7
+        return np.stack([self.to_voxel(r + step * axis) - q for axis in np.eye(3)], axis=2) / step
+
+    def jacobian(self, q: np.ndarray) -> np.ndarray:
+        return np.linalg.inv(self._derivative(self.to_array(q)))
+
+    def tangents(self, q: np.ndarray) -> np.ndarray:
+        """The scanner's own parameters overlap too much to state errors in, so these are cubic displacements."""
+        return displacement_tangents(q, self.matrix)
+
+    def moved(self, matrix: np.ndarray, offset: np.ndarray) -> Self:
+        isocentre = self.isocentre + matrix @ self.centre + offset
+        return replace(self, isocentre=isocentre, voxel_axes=self.voxel_axes + matrix)
+
+    def precession_axes(self, r: np.ndarray) -> np.ndarray | None:
+        return self._with_b0(self._fields(r)[0])[0].T @ self.frame if self.concomitance else None
+
+    def excess_phase(self, r: np.ndarray, cycles: np.ndarray) -> np.ndarray | None:
+        """With p the part of H along E, this is 2π βκ (H² − p²) / (|E + βκH| + |E| + βκp), which does not cancel."""
+        if not self.concomitance:
+            return None
+        _, encoding, first, second = self._fields(r)
+        axis, strength = self._with_b0(encoding)
+        a, b = _dot(axis, first), _dot(axis, second)
+        across = [_dot(first, first) - a * a, _dot(first, second) - a * b, _dot(second, second) - b * b]
+        (i, j), step = cycles.T / np.array(self.matrix[1:])[:, None], np.float32(self.haste * self._kappa)
+        excess = np.array(across, np.float32).T @ np.array([i * i, 2 * i * j, j * j], np.float32)
+        along = np.array([strength, a, b], np.float32).T @ np.array([np.ones(len(i)), step * i, step * j], np.float32)
+        length = along**2
+        length += step**2 * excess
+        along += np.sqrt(length, out=length)
+        excess /= along
+        excess *= 2 * np.float32(np.pi) * step
+        return excess
+
+
+def _dot(one: np.ndarray, other: np.ndarray) -> np.ndarray:
+    return np.einsum("in,in->n", one, other)

@@ -1,0 +1,45 @@
+"""A physical calibration in a document that clients which know only version 1 can still read."""
+
+import json
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from ulfd.calibration.result import Calibration, Solution
+from ulfd.calibration.uncertainty import error_bound, filled_region
+from ulfd.encoding.polynomial import PolynomialMapping
+from ulfd.formats.atomic import write_text
+from ulfd.formats.results.calibration_file import NEWER_FIELDS, calibration_document
+
+FILE_NAME = "calibration.v1.json"
+
+
+def save_for_older_clients(calibration: Calibration, folder: Path) -> None:
+    """Nothing is written where calibration.json is of version 1 itself."""
+    if calibration.solution is None or calibration.solution.mapping.model != "physical":
+        (folder / FILE_NAME).unlink(missing_ok=True)
+        return
+    solution = _nearest_quadratic(calibration.solution)
+    reasons = calibration.reasons
+    if not reasons and solution.predicted_error > calibration.tolerance:
+        reasons = (
+            f"This scanner needs the physical mapping, which this client is too old to read; the nearest that it can "
+            f"is up to {solution.predicted_error * 1e3:.2f} mm off. Upgrade ulfd, or read the field {NEWER_FIELDS}.",
+        )
+    older = calibration_document(replace(calibration, solution=solution, reasons=reasons))
+    newer = {key: value for key, value in calibration_document(calibration).items() if value != older[key]}
+    write_text(folder / FILE_NAME, json.dumps(older | {NEWER_FIELDS: newer}, ensure_ascii=False))
+
+
+def _nearest_quadratic(solution: Solution) -> Solution:
+    """Its predicted error and covariance include its distance from the physical mapping."""
+    q, region, exact = filled_region(solution.region), solution.region, solution.mapping
+    mapping = PolynomialMapping.through("inverse-quadratic", q, exact.to_array(q))
+    offsets = np.nan_to_num(mapping.to_array(region) - exact.to_array(region), nan=1.0)
+    bound = max(error_bound(exact.tangents(region), solution.covariance, offsets), solution.predicted_error)
+    own, theirs = (np.nan_to_num(m.tangents(q)).reshape(3 * len(q), -1) for m in (mapping, exact))
+    transfer = np.linalg.lstsq(own, theirs, rcond=None)[0]
+    covariance = transfer @ solution.covariance @ transfer.T
+    covariance *= (bound / error_bound(np.nan_to_num(mapping.tangents(region)), covariance)) ** 2
+    return replace(solution, mapping=mapping, covariance=covariance, predicted_error=bound)
