@@ -54,7 +54,7 @@ class ContinuousSignal:
         """The matrix that takes `line` to its values at k = `cycles`."""
         distance = (np.arange(self._count)[:, None] - self._count // 2) / self._factor - cycles
         window = np.i0(_KAISER_BETA * np.sqrt(np.clip(1 - (distance / _KERNEL_REACH) ** 2, 0, 1))) / np.i0(_KAISER_BETA)
-        return (np.sinc(self._factor * distance) * window * (np.abs(distance) < _KERNEL_REACH)).astype(np.complex64)
+        return (np.sinc(self._factor * distance) * window * (np.abs(distance) < _KERNEL_REACH)).astype(np.float32)
 
     def line(self, shot: Fire) -> np.ndarray:
         return self._navigator if shot.kind == "navigator" else self._lines[shot.step]
@@ -69,6 +69,7 @@ class Electronics:
         interval = sequence.dwell if self._demodulated else 1 / settings.readout.sample_rate
         self._times = sequence.first_sample_time + interval * np.arange(sequence.samples)
         self._interpolation = signal.interpolation(self._times / sequence.dwell)
+        self._to_samples: tuple[float, np.ndarray] | None = None
         self._deviation = (signal.unit_snr_noise / (settings.snr or 100)).astype(np.float32)[:, None]
         # Demodulation keeps the share 2 · interval / dwell of white noise's power, and doubles amplitudes.
         self._noise_per_sample = 1.0 if self._demodulated else float(np.sqrt(sequence.dwell / interval) / 2)
@@ -112,12 +113,18 @@ class Electronics:
     def _wave(self, shot: Fire, offset_hz: float) -> np.ndarray | float:
         if shot.kind == "noise":
             return 0.0
-        psi = self._signal.line(shot) @ self._interpolation
+        if self._to_samples is None or self._to_samples[0] != offset_hz:
+            self._to_samples = offset_hz, self._sampling(offset_hz)
+        line = self._signal.line(shot) * self._gains.astype(np.complex64)[:, None]
+        return (line if self._demodulated else line.view(np.float32)) @ self._to_samples[1]
+
+    def _sampling(self, offset_hz: float) -> np.ndarray:
+        """The matrix from a line to its record; for ADC samples, from the line's real and imaginary parts."""
         phase = offset_hz * (self._times + self._sequence.echo_time)
-        if not self._demodulated:
-            phase = phase + self._sequence.larmor * self._times
-        wave = psi * self._gains.astype(np.complex64)[:, None] * np.exp(-2j * np.pi * phase).astype(np.complex64)
-        return wave if self._demodulated else wave.real
+        if self._demodulated:
+            return self._interpolation * np.exp(-2j * np.pi * phase).astype(np.complex64)
+        carrier = np.exp(2j * np.pi * (phase + self._sequence.larmor * self._times)).astype(np.complex64)
+        return (self._interpolation[:, None] * np.array([carrier.real, carrier.imag])).reshape(-1, len(carrier))
 
     def _noise(self, rows: int, random: np.random.Generator) -> np.ndarray:
         shape = (rows, len(self._times))

@@ -93,13 +93,14 @@ class Layers:
 
     def _onto(self, points: np.ndarray, level: np.ndarray | float) -> tuple[np.ndarray, np.ndarray]:
         """The points moved up or down onto their level, and the frequency's slope there."""
-        for _ in range(10):
-            value, slope = self._along(points, self._up)
-            step = (level - value) / slope
-            points = points + step[:, None] * self._up
-            if np.abs(step).max() < 2 * _STEP:
-                break
-        return points, slope
+        # A secant step and a Newton step are enough for a frequency so nearly linear.
+        before = self._at(points)
+        jump = (level - before) * 2 / (self.highest - self.lowest)
+        jump += np.copysign(_STEP, jump)
+        after = self._at(points + jump[:, None] * self._up)
+        points = points + (jump * (level - before) / (after - before))[:, None] * self._up
+        value, slope = self._along(points, self._up)
+        return points + ((level - value) / slope)[:, None] * self._up, slope
 
     def _rays(self, angles: np.ndarray) -> np.ndarray:
         return np.column_stack([np.cos(angles), np.sin(angles)]) @ self._across

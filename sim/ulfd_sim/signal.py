@@ -7,7 +7,6 @@ Time is zero at the centre of the echo, and densities are those at that moment.
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import partial
 from itertools import chain
 
 import numpy as np
@@ -22,8 +21,9 @@ from ulfd_sim.spins import Scanner, Spins
 
 # Lines are taken in groups of like fineness, so that the central ones need few nodes.
 _LINES_AT_ONCE = 384
-# Room for the spatial frequencies of the coils' own sensitivities, in rad/m.
-_PROFILE_WAVENUMBER = 500.0
+# The spatial frequencies of the coils' own sensitivities reach this far, in rad/m. They set the fineness for the
+# central lines, which must be exact to 1e-4; the outer ones are weak, and their rules have room enough.
+_PROFILE_WAVENUMBER = 620.0
 
 
 @dataclass(frozen=True)
@@ -42,16 +42,22 @@ class Signal:
         layers = [Layers(part, self.scanner.frequency) for part in self.parts]
         with threadpool_limits(1, "blas"):
             for group in np.array_split(np.argsort(turning[0]), -(-len(cycles) // _LINES_AT_ONCE)):
-                rules = thread_map(
-                    lambda job: _surfaces(*job, times), zip(layers, turning[:, group].max(axis=1), strict=True)
-                )
-                sums = thread_map(partial(self._sum_over, cycles=cycles[group]), chain.from_iterable(rules))
-                courses = [
-                    _course(part, np.array([surface.frequency for surface in rule]), times)
-                    for part, rule in zip(self.parts, rules, strict=True)
-                ]
-                lines[group] = np.tensordot(sums, np.vstack(courses), (0, 0))
+                lines[group] = self._group(layers, turning[:, group].max(axis=1), cycles[group], times)
         return lines
+
+    def _group(self, layers: list[Layers], turning: np.ndarray, cycles: np.ndarray, times: np.ndarray) -> np.ndarray:
+        rules = [_surfaces(layer, phase, times) for layer, phase in zip(layers, turning, strict=True)]
+        surfaces = list(chain.from_iterable(rules))
+        sums = np.empty((len(surfaces), len(cycles), len(self.array)), np.complex64)
+        thread_map(lambda i: self._sum_over(surfaces[i], cycles, sums[i]), range(len(surfaces)))
+        courses = np.vstack(
+            [
+                _course(part, np.array([s.frequency for s in rule]), times)
+                for part, rule in zip(self.parts, rules, strict=True)
+            ]
+        )
+        halves = thread_map(lambda half: half.T @ courses, np.array_split(sums.reshape(len(sums), -1), 2, axis=1))
+        return np.vstack(halves).reshape(*sums.shape[1:], -1)
 
     def navigator(self, times: np.ndarray) -> np.ndarray:
         """(C, times) with every gradient off."""
@@ -72,20 +78,20 @@ class Signal:
             return spins.encoding_phase(cycles) + spins.echo_phase()[:, None]
 
         slopes = np.array([phase(points + step * axis) for axis in part.axes.T]) - phase(points)
-        return np.hypot(np.linalg.norm(slopes, axis=0).max(axis=0) / step, _profile_phase(part))
+        return np.maximum(np.linalg.norm(slopes, axis=0).max(axis=0) / step, _profile_phase(part))
 
     def _flux(self, surface: Surface, spins: Spins, read_gradient: float) -> np.ndarray:
         weights = surface.volumes * self.magnetisation(surface.points) * np.exp(-1j * spins.echo_phase(read_gradient))
         moments = pickup.rotating_moments(spins.field(read_gradient), self.scanner.magnets.axes)
         return pickup.flux(self.array, surface.points, moments * weights)
 
-    def _sum_over(self, surface: Surface, cycles: np.ndarray) -> np.ndarray:
-        """(K, C)"""
+    def _sum_over(self, surface: Surface, cycles: np.ndarray, out: np.ndarray) -> None:
+        """Fill `out` (K, C)."""
         spins = self.scanner.spins(surface.points)
         flux = self._flux(surface, spins, read_gradient=1).reshape(-1, len(surface.points))
         phase = spins.encoding_phase(cycles)
         (real_cos, imaginary_cos), (real_sin, imaginary_sin) = (np.split(flux @ f(phase), 2) for f in (np.cos, np.sin))
-        return (real_cos + imaginary_sin + 1j * (imaginary_cos - real_sin)).T
+        out.real, out.imag = (real_cos + imaginary_sin).T, (imaginary_cos - real_sin).T
 
 
 def _surfaces(layers: Layers, phase_across: float, times: np.ndarray) -> list[Surface]:
@@ -101,4 +107,5 @@ def _profile_phase(part: Ellipsoid) -> float:
 
 def _course(part: Ellipsoid, frequencies: np.ndarray, times: np.ndarray) -> np.ndarray:
     """(frequencies, times)"""
-    return (np.exp(-1j * np.outer(frequencies, times)) * part.added_density(times)).astype(np.complex64)
+    phase = np.outer(frequencies, times).astype(np.float32)
+    return (np.cos(phase) - 1j * np.sin(phase)) * part.added_density(times).astype(np.float32)

@@ -44,7 +44,7 @@ def test_sick_channels(rig):
 def test_gain_and_phase_scatter(rig):
     calibration, _ = calibrate(rig, gain_scatter=0.03, phase_scatter_deg=3)
     assert_right(rig, calibration)
-    assert "gains were fitted" in " ".join(calibration.notes)
+    assert "gains scatter" in calibration.solution.findings[0].text
 
 
 def test_flux_jumps_and_transients(rig):

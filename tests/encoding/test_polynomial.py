@@ -15,5 +15,5 @@ def test_mappings_invert_and_differentiate(model):
     )
     np.testing.assert_allclose(mapping.to_voxel(mapping.to_array(q)), q, atol=1e-5)
     step = 1e-5 * mapping.coefficients.ravel()
-    moved = mapping.stepped(step).to_array(q) - mapping.to_array(q)
+    moved = PolynomialMapping(model, mapping.coefficients + step.reshape(3, -1)).to_array(q) - mapping.to_array(q)
     np.testing.assert_allclose(mapping.tangents(q) @ step, moved, atol=1e-3 * np.abs(moved).max())

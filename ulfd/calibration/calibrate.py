@@ -9,7 +9,7 @@ from threadpoolctl import threadpool_limits
 from ulfd.calibration import verdict
 from ulfd.calibration.channels import ChannelComparison
 from ulfd.calibration.effects.distortion import Distortion
-from ulfd.calibration.fit.magnetisation import magnetisation
+from ulfd.calibration.fit.magnetisation import magnetisation, voxel_positions
 from ulfd.calibration.fit.problem import NoSolution
 from ulfd.calibration.fit.selection import error_covariance
 from ulfd.calibration.fit.solver import Fit
@@ -20,7 +20,6 @@ from ulfd.calibration.sphere_edge import constrain_to_sphere, measure_edge
 from ulfd.calibration.stages import Stages
 from ulfd.calibration.uncertainty import checked_region, error_bound, mapping_covariance
 from ulfd.encoding.mapping import Mapping
-from ulfd.encoding.polynomial import displacement_tangents
 from ulfd.errors import InputError
 from ulfd.imaging.fourier import voxel_grid
 from ulfd.imaging.scan import Scan
@@ -96,9 +95,7 @@ def _conclude(fit: Fit, comparison: ChannelComparison, options: Options) -> tupl
     if not draft.reasons and options.method == "published":
         _use_published(draft, fit, options)
 
-    displacements = fit.posterior.inference.quadratic.displacements
-    shifts = displacement_tangents(draft.region, geometry.matrix) @ displacements
-    noise_bound = error_bound(shifts, draft.covariance, draft.offsets)
+    noise_bound = error_bound(fit.tangents(draft.region), draft.covariance, draft.offsets)
     bound = float(np.linalg.norm([noise_bound + sum(effects.values()), residual.error, verdict.MODEL_ERROR]))
     if not np.isfinite(bound):
         raise NoSolution(*draft.reasons, "The fit diverged.")
@@ -178,7 +175,8 @@ def _use_published(draft: _Draft, fit: Fit, options: Options) -> None:
     matrix = problem.scan.matrix
     on_model_grid = (voxel_grid(matrix) - problem.scan.centre) / matrix * model.shape + np.array(model.shape) // 2
     body = ndimage.map_coordinates(model.body * 1.0, np.moveaxis(on_model_grid, -1, 0), order=1) > 0.5
-    voxels = published.interior_voxels(published.find_phantom(np.abs(magnetisation(problem, fit.geometry)), body))
+    image = np.abs(magnetisation(problem, fit.geometry, voxel_positions(fit.geometry)))
+    voxels = published.interior_voxels(published.find_phantom(image, body))
     if len(voxels) < 30:
         draft.reasons.append("Too few voxels lie deep inside the phantom. Use smaller voxels, or method likelihood.")
         return

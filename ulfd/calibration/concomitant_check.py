@@ -1,4 +1,4 @@
-"""Whether a scan shows concomitant fields, and of which echo, from a coarse affine fit.
+"""Whether a scan shows concomitant fields, and of which echo, from a fit that leaves them out.
 
 Any error of the fields bends an image, but only concomitant ones also tilt the axis that the spins precess about.
 So the tilt is tested with every second-order distortion left free.
@@ -16,20 +16,28 @@ from ulfd.encoding.physical import PhysicalMapping
 
 # Both in standard deviations.
 _CERTAIN, _LIKELY = 5.0, 3.0
-# The coarse model's own error in the concomitance; and the share by which its one linear step can miss.
-_MODEL_ERROR, _ROUGHNESS = 0.002, 0.35
+# The model's own error in the concomitance, for each metre of a slice's thickness.
+_MODEL_ERROR = 0.15
+# The share by which one linear step can miss the concomitance.
+_ROUGHNESS = 0.35
+# Concomitant fields below this move no point of the field of view by 0.05 mm.
+_NEGLIGIBLE = 0.001
 # Wide enough to leave the tested values free.
 _WIDENING = 30.0
 
 
-def physical_start(fit: Fit) -> PhysicalMapping | None:
-    """A mapping to go on from; None if the data are ideal or already corrected. `fit` must watch the three effects."""
+def physical_start(fit: Fit, mapping: PhysicalMapping, is_last_look: bool) -> PhysicalMapping | None:
+    """`mapping` with the fields that the data show; None if they are ideal or already corrected.
+
+    A first look must be sure. The last takes the stated fields if they fit better than none.
+    """
     sequence = fit.problem.scan.sequence
     tilted, tilt_error, _, _ = _measure(fit, distortion_is_free=True)
     bent, bend_error, prephased, prephasing_error = _measure(fit, distortion_is_free=False)
     stated = float(np.copysign(sequence.concomitance or 0, bent))
     # Weak fields show in the bending long before they do in the tilt, which then need only not contradict them.
-    as_stated = abs(bent) > max(abs(stated) / 2, _LIKELY * bend_error) and abs(bent - stated) < abs(stated)
+    doubt = 0 if is_last_look and stated > 0 else _LIKELY * bend_error
+    as_stated = abs(stated) > _NEGLIGIBLE and abs(bent) > max(abs(stated) / 2, doubt)
     as_stated &= abs(tilted - stated) < max(_LIKELY * tilt_error, _ROUGHNESS * abs(stated))
     if not as_stated and abs(tilted) < _CERTAIN * tilt_error:
         return None
@@ -42,7 +50,6 @@ def physical_start(fit: Fit) -> PhysicalMapping | None:
             "Correct that, or leave it out to have it found."
         )
     sign = 1.0 if (sequence.echo or echo) == "spin" else -1.0
-    mapping = fit.geometry.physical
     # Unless stated, the encoding is first taken to last half the readout.
     haste = (
         mapping.matrix[0] * sequence.dwell / sequence.encoding_time if sequence.dwell and sequence.encoding_time else 2
@@ -54,8 +61,12 @@ def _measure(fit: Fit, distortion_is_free: bool) -> tuple[float, float, float, f
     """The concomitance during the readout and its error; then the same during encoding."""
     kinds = [ConcomitantFields, GradientEchoFields, *[Distortion] * distortion_is_free]
     tested = [effect for effect in fit.effects if type(effect) in kinds]
-    posterior = fit.posterior.inference.given(fit.posterior.choice | dict.fromkeys(tested, _WIDENING))
+    kept = {effect: width for effect, width in fit.posterior.choice.items() if not isinstance(effect, Distortion)}
+    posterior = fit.posterior.inference.given(kept | dict.fromkeys(tested, _WIDENING))
     values, covariance = posterior.of(*(effect for effect in tested if isinstance(effect, ConcomitantFields)))
     mix = np.array([[1, 1], [1, -1]])
-    (reading, encoding), errors = mix @ values, np.hypot(np.sqrt(np.diag(mix @ covariance @ mix.T)), _MODEL_ERROR)
+    (reading, encoding), errors = (
+        mix @ values,
+        np.hypot(np.sqrt(np.diag(mix @ covariance @ mix.T)), _MODEL_ERROR * fit.model.detail.read),
+    )
     return float(reading), float(errors[0]), float(encoding), float(errors[1])

@@ -12,7 +12,7 @@ from scipy import linalg, ndimage, special
 from ulfd.calibration.fit.solver import Fit
 from ulfd.encoding.harmonics import sphere_directions
 from ulfd.encoding.mapping import Mapping
-from ulfd.encoding.polynomial import displacement_tangents, monomials
+from ulfd.encoding.polynomial import monomials
 from ulfd.imaging.fourier import cycles, to_image, to_kspace, voxel_grid
 
 _RENDER_STEP = 0.003
@@ -105,8 +105,7 @@ def constrain_to_sphere(edge: Edge, fit: Fit, covariance: np.ndarray) -> tuple[M
     )
     q = seen_with.to_voxel(edge.centre + edge.radius * normals)
     to_bulge = np.linalg.pinv(monomials(normals, 2)[:, 1:])[3:]
-    outward = np.einsum("ni,nip->np", normals, displacement_tangents(q, fit.geometry.matrix))
-    effect = to_bulge @ outward @ quadratic.displacements
+    effect = to_bulge @ np.einsum("ni,nip->np", normals, fit.tangents(q))
     last_step = fit.geometry.mapping.to_array(q) - seen_with.to_array(q)
     bulge = edge.bulge + to_bulge @ np.sum(normals * last_step, axis=1)
     spread = effect @ covariance @ effect.T + edge.covariance

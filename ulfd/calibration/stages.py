@@ -65,17 +65,25 @@ class Stages:
 
         # The published method is judged against the best fit that there is.
         model = "auto" if options.method == "published" else options.model
-        estimate, detail = Estimate(fit.geometry), SHARP if options.sphere_radius else FINE
-        if model in ("auto", "physical") and (mapping := physical_start(fit)):
-            start = Estimate(replace(fit.geometry, mapping=mapping))
-            estimate = self._solve(fit.problem, start, replace(COARSE, degree=3), model, _COARSE_PHYSICAL).estimate
-            detail = for_concomitant_fields(detail, mapping, verdict.paper_snr(fit))
-        elif model == "physical":
-            estimate = Estimate(replace(fit.geometry, mapping=fit.geometry.physical))
-        fit, comparison = self._without_sick_channels(self._solve(fit.problem, estimate, detail, model), model)
-        if model == "auto" and fit.has_fitted(Distortion) and (other := self._as_quadratic(fit)):
-            return other, ChannelComparison(other)
-        return fit, comparison
+        may_be_physical, detail = model in ("auto", "physical"), SHARP if options.sphere_radius else FINE
+        mapping = physical_start(fit, fit.geometry.physical, is_last_look=False) if may_be_physical else None
+        if mapping is None:
+            without = "auto" if model == "physical" else model
+            fine, comparison = self._fine(fit.problem, Estimate(fit.geometry), detail, without)
+            mapping = physical_start(fine, fit.geometry.physical, is_last_look=True) if may_be_physical else None
+            if mapping is None and model != "physical":
+                other = self._as_quadratic(fine) if model == "auto" and fine.has_fitted(Distortion) else None
+                return (other, ChannelComparison(other)) if other else (fine, comparison)
+            fit = self._coarse(fine.problem, fine.estimate.start)
+        start = Estimate(replace(fit.geometry, mapping=mapping or fit.geometry.physical))
+        rough = self._solve(fit.problem, start, replace(COARSE, degree=3), model, _COARSE_PHYSICAL)
+        detail = for_concomitant_fields(detail, rough.geometry.physical, verdict.paper_snr(fit))
+        return self._fine(fit.problem, rough.estimate, detail, model)
+
+    def _fine(
+        self, problem: Problem, estimate: Estimate, detail: Detail, model: ModelChoice
+    ) -> tuple[Fit, ChannelComparison]:
+        return self._without_sick_channels(self._solve(problem, estimate, detail, model), model)
 
     def _solve(
         self, problem: Problem, estimate: Estimate, detail: Detail, model: ModelChoice, kinds: Kinds = CATALOGUE

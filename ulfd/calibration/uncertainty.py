@@ -6,7 +6,6 @@ from ulfd.calibration.fit.slices import SliceModel
 from ulfd.calibration.fit.solver import Fit
 from ulfd.encoding.harmonics import sphere_directions
 from ulfd.encoding.mapping import Mapping
-from ulfd.encoding.polynomial import displacement_tangents
 
 _DRAWS = 1000
 _WORKING_SHARE = 0.75
@@ -16,10 +15,8 @@ _WORKING_RADIUS = 0.08
 def mapping_covariance(fit: Fit, covariance: np.ndarray, mapping: Mapping, region: np.ndarray) -> np.ndarray:
     """The `covariance` of a fit's values, in the terms of `mapping.tangents`."""
     q = np.vstack([region, fit.model.body_voxels[::50]])
-    own, shifts = (
-        t.reshape(3 * len(q), -1) for t in (mapping.tangents(q), displacement_tangents(q, fit.geometry.matrix))
-    )
-    transfer = np.linalg.lstsq(own, shifts, rcond=None)[0] @ fit.posterior.inference.quadratic.displacements
+    own, fitted = (tangents.reshape(3 * len(q), -1) for tangents in (mapping.tangents(q), fit.tangents(q)))
+    transfer = np.linalg.lstsq(own, fitted, rcond=None)[0]
     return transfer @ covariance @ transfer.T
 
 
@@ -54,7 +51,12 @@ def checked_region(model: SliceModel, mapping: Mapping) -> np.ndarray:
     )
     middle = scan.centre + rays * semi_axes
     middle = middle[model.problem.array.clearance(np.nan_to_num(mapping.to_array(middle))) > 0.02]
-    q = np.vstack([model.body_voxels, middle])
+    body = model.body_voxels
+    if mapping.model == "physical":
+        # The grid's points stop half a step short of the surface, and the error of harmonics grows steeply there.
+        outward = (body - body.mean(axis=0)) / scan.matrix
+        body = body + outward / (np.linalg.norm(outward, axis=1, keepdims=True) + 1e-9) * scan.matrix / model.shape / 2
+    q = np.vstack([body, middle])
     return q[np.unique(np.argmax((q / scan.matrix) @ rays.T, axis=0))]
 
 

@@ -1,5 +1,6 @@
 """Whether a fit may be trusted, and if not, why."""
 
+from collections import defaultdict
 from dataclasses import dataclass
 
 import numpy as np
@@ -76,12 +77,14 @@ class Residual:
 
 def unmodelled_effects(fit: Fit) -> dict[str, float]:
     """Significant effects that were not fitted, as sentences, with the error in metres that each causes."""
-    posterior, effects = fit.posterior, {}
+    posterior, effects, sentence = fit.posterior, defaultdict[str, float](float), ""
     for effect in fit.effects:
         if effect.role is Role.WATCHED and (evidence := posterior.evidence(effect)).p_value < _SIGNIFICANT:
             if evidence.shift > effect.matters:
-                effects[effect.complaint(evidence)] = evidence.shift
-            # What one effect explains must not be blamed on the next as well.
+                # What is left of an earlier effect counts in the error, but is not blamed on anything else.
+                if not (sentence and any(map(effect.excludes, posterior.choice))):
+                    sentence = effect.complaint(evidence)
+                effects[sentence] += evidence.shift
             posterior = posterior.including(effect)
     return effects
 

@@ -5,6 +5,7 @@ import signal
 import sys
 from collections.abc import Callable
 from contextlib import suppress
+from functools import cache
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -17,12 +18,19 @@ from ulfd.errors import DaemonTimeout
 from ulfd.remote.client import Client, Image, require_done
 from ulfd.remote.endpoints import free_endpoint
 from ulfd.remote.messages import Json
-from ulfd.remote.simulator import Child, Simulator
+from ulfd.remote.simulator import Child, Simulator, ask_simulator
 
 if TYPE_CHECKING:
     from ulfd.calibration.result import Calibration
 
-_SPHERE_SNR, _HEAD_SNR = 5, 5
+_SNR = 5
+_SCANNER = {
+    "scanner": "realistic",
+    "snr": _SNR,
+    "geometry": {"scale": [1.02, 0.99, 1.01]},
+    "readout": {"sample_rate": 7000},
+}
+_HEAD = {"phantom": {"shape": "head", "rotation_deg": [0, 0, 8]}}
 
 
 def demo(out: Annotated[Path, typer.Option(metavar="DIR", help="Where the results go.")] = Path("ulfd-demo")) -> None:
@@ -34,9 +42,7 @@ def demo(out: Annotated[Path, typer.Option(metavar="DIR", help="Where the result
         "Starting the daemon, and a simulated scanner with concomitant fields, relaxation and imperfect coils.",
         flush=True,
     )
-    with Simulator(
-        run, {"scanner": "realistic", "snr": _SPHERE_SNR, "geometry": {"scale": [1.02, 0.99, 1.01]}}
-    ) as simulator:
+    with Simulator(run, _SCANNER) as simulator:
         hardware = {"controller": simulator.controller, "readout": simulator.readout, "silence_timeout": 30}
         network = {"control": free_endpoint(), "publish": free_endpoint()}
         config = {
@@ -52,15 +58,24 @@ def demo(out: Annotated[Path, typer.Option(metavar="DIR", help="Where the result
                 simulator.check_running()
                 daemon.check_running()
 
-            print(f"\n1. Calibrating on a sphere, at SNR {_SPHERE_SNR}.", flush=True)
-            scan = follow(client, _first_scan(client, check), check)
+            def check_and_prepare_head() -> None:
+                """The head's signal takes seconds to work out, which can pass while the sphere's scan is fitted."""
+                check()
+                with suppress(DaemonTimeout):
+                    if client.status()["state"] == "processing":
+                        prepare_head()
+
+            prepare_head = cache(lambda: ask_simulator(simulator.control, "set", 5, changes=_HEAD))
+            print(f"\n1. Calibrating on a sphere, at SNR {_SNR}.", flush=True)
+            sphere = simulator.truth()
+            scan = follow(client, _first_scan(client, check), check_and_prepare_head)
             require_done(scan)
             calibration = client.calibration(timeout=5)
             print_calibration(calibration)
-            print_rows(_against_truth(calibration, scan, simulator.truth()))
+            print_rows(_against_truth(calibration, scan, sphere))
 
-            print(f"\n2. Scanning a head, at SNR {_HEAD_SNR}, and checking the calibration on it.", flush=True)
-            simulator.set(phantom={"shape": "head", "rotation_deg": [0, 0, 8]}, snr=_HEAD_SNR)
+            print(f"\n2. Scanning a head, at SNR {_SNR}, and checking the calibration on it.", flush=True)
+            simulator.set(**_HEAD)
             require_done(follow(client, client.start_scan("demo head"), check))
             image, truth = next(client.images(timeout=5)), simulator.truth()
     if image.verification:
@@ -82,12 +97,12 @@ def _against_truth(calibration: "Calibration", scan: Json, truth: Json) -> list[
 
     errors = np.linalg.norm(calibration.to_array(truth["probe_voxels"]) - truth["probe_positions_m"], axis=1) * 1e3
     full, counts = calibration.matrix[1] * calibration.matrix[2], scan["counts"]
-    used = counts["line"] + counts["navigator"]
+    used = counts["line"] + counts["navigator"] + counts["noise"]
     return [
         ("True error", f"{errors.mean():.2f} mm on average, {errors.max():.2f} mm at most, in the phantom"),
         (
             "Shots",
-            f"{used} with navigators, instead of {full}: {full - used} saved. "
+            f"{used} with navigators and noise shots, instead of {full} lines: {full - used} saved. "
             f"At 1 s a shot, {used / 60:.1f} min instead of {full / 60:.0f}.",
         ),
     ]

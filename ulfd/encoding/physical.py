@@ -24,6 +24,8 @@ from ulfd.encoding.polynomial import displacement_tangents, monomials
 _TOLERANCE = 1e-7
 # Steps with the central Jacobian are cheap, and settle all but the far corners.
 _CHEAP_STEPS = 14
+# The fields of this many points stay in the processor's cache from step to step.
+_CACHED_POINTS = 3000
 
 
 @dataclass(frozen=True)
@@ -94,6 +96,9 @@ class PhysicalMapping(Mapping):
         return self.centre + np.column_stack([along_read, _dot(axis, first), _dot(axis, second)])
 
     def to_array(self, q: np.ndarray) -> np.ndarray:
+        return np.vstack([self._solve(block) for block in np.array_split(q, len(q) // _CACHED_POINTS + 1)])
+
+    def _solve(self, q: np.ndarray) -> np.ndarray:
         r, pending = self.isocentre + (q - self.centre) @ self.voxel_axes.T, np.arange(len(q))
         for _ in range(_CHEAP_STEPS):
             miss = q[pending] - self.to_voxel(r[pending])
@@ -114,7 +119,7 @@ class PhysicalMapping(Mapping):
 
     def tangents(self, q: np.ndarray) -> np.ndarray:
         """The scanner's own parameters overlap too much to state errors in, so these are cubic displacements."""
-        return displacement_tangents(q, self.matrix)
+        return displacement_tangents(q, self.matrix, degree=3)
 
     def moved(self, matrix: np.ndarray, offset: np.ndarray) -> Self:
         isocentre = self.isocentre + matrix @ self.centre + offset

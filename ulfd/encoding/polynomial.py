@@ -27,9 +27,10 @@ def scaled_voxels(q: np.ndarray, matrix: Sequence[int]) -> np.ndarray:
     return 2 * (q - np.array(matrix) // 2) / matrix
 
 
-def displacement_tangents(q: np.ndarray, matrix: Sequence[int]) -> np.ndarray:
-    """(N, 3, 60): a shift along x, then y, then z, by each cubic monomial of the `scaled_voxels`."""
-    return np.einsum("ij,nt->nijt", np.eye(3), monomials(scaled_voxels(q, matrix), 3)).reshape(len(q), 3, 60)
+def displacement_tangents(q: np.ndarray, matrix: Sequence[int], degree: int) -> np.ndarray:
+    """(N, 3, 3 × terms): a shift along x, then y, then z, by each monomial of the `scaled_voxels`."""
+    terms = monomials(scaled_voxels(q, matrix), degree)
+    return np.einsum("ij,nt->nijt", np.eye(3), terms).reshape(len(q), 3, 3 * terms.shape[1])
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,6 @@ import numpy as np
 from scipy import ndimage
 
 from ulfd.encoding.mapping import PointMap
-from ulfd.imaging.fourier import voxel_grid
 
 
 @dataclass(frozen=True)
@@ -17,9 +16,9 @@ class Volume:
     affine: np.ndarray
 
 
-def resample_orthogonal(data: np.ndarray, to_array: PointMap, to_voxel: PointMap, step: float) -> Volume:
-    """Interpolate onto cubic voxels along x, y and z that cover the image."""
-    outline = to_array(voxel_grid(data.shape).reshape(-1, 3))
+def resample_orthogonal(data: np.ndarray, positions: np.ndarray, to_voxel: PointMap, step: float) -> Volume:
+    """Interpolate onto cubic voxels along x, y and z that cover the image, whose own lie at `positions` (..., 3)."""
+    outline = positions.reshape(-1, 3)
     low, high = np.nanmin(outline, axis=0), np.nanmax(outline, axis=0)
     shape = np.ceil((high - low) / step).astype(int) + 1
     q = to_voxel(low + step * np.indices(shape).reshape(3, -1).T)

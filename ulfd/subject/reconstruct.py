@@ -6,13 +6,12 @@ import numpy as np
 
 from ulfd.calibration.channels import unusable_channels
 from ulfd.calibration.fit.geometry import Geometry
-from ulfd.calibration.fit.magnetisation import magnetisation
+from ulfd.calibration.fit.magnetisation import magnetisation, voxel_positions
 from ulfd.calibration.fit.problem import Problem
 from ulfd.calibration.result import Calibration
 from ulfd.calibration.verify import check_sequence
 from ulfd.encoding.polynomial import PolynomialMapping
 from ulfd.imaging.combine import Window, sum_of_squares
-from ulfd.imaging.fourier import voxel_grid
 from ulfd.imaging.noise import noise_covariance
 from ulfd.imaging.resample import Volume, resample_orthogonal
 from ulfd.imaging.scan import Scan
@@ -37,12 +36,14 @@ def calibrated_image(
     mapping = solution.mapping
     gains = np.array([solution.gains.get(name, 1) for name in array.names])
     geometry = Geometry(scan.matrix, mapping, precession_frame(solution.b0_direction), array, gains)
-    image = np.abs(magnetisation(Problem(scan, array, covariance), geometry, window))
+    positions = voxel_positions(geometry)
+    image = np.abs(magnetisation(Problem(scan, array, covariance), geometry, positions, window))
     # Dividing by the voxel's volume gives a density, which distortion does not brighten or dim.
-    volumes = np.abs(np.linalg.det(mapping.jacobian(voxel_grid(scan.matrix).reshape(-1, 3))))
-    image = np.nan_to_num(image / volumes.reshape(scan.matrix) / np.sqrt(image.size) * scan.unit).astype(np.float32)
+    first, second, third = np.gradient(positions, axis=(0, 1, 2), edge_order=2)
+    volumes = np.abs(np.sum(np.cross(first, second) * third, axis=-1))
+    image = np.nan_to_num(image / volumes / np.sqrt(image.size) * scan.unit).astype(np.float32)
     if orthogonal or not isinstance(mapping, PolynomialMapping) or mapping.model != "affine":
-        return resample_orthogonal(image, mapping.to_array, mapping.to_voxel, mapping.voxel_size(scan.centre).min())
+        return resample_orthogonal(image, positions, mapping.to_voxel, mapping.voxel_size(scan.centre).min())
     return Volume(image, np.vstack([np.roll(mapping.coefficients, -1, axis=1), [0, 0, 0, 1]]))
 
 

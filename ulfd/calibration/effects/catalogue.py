@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 from ulfd.calibration.effects.coil_units import CoilUnits
-from ulfd.calibration.effects.concomitant_fields import ConcomitantFields
+from ulfd.calibration.effects.concomitant_fields import ConcomitantFields, GradientEchoFields
 from ulfd.calibration.effects.distortion import Distortion
 from ulfd.calibration.effects.encoding_time import EncodingTime
 from ulfd.calibration.effects.field_direction import FieldDirection
@@ -27,6 +27,7 @@ CATALOGUE: Kinds = (
     FieldDirection,
     Distortion,
     ConcomitantFields,
+    GradientEchoFields,
     Prephasing,
     EncodingTime,
     GradientNonlinearity,

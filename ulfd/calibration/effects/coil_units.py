@@ -15,7 +15,7 @@ from ulfd.calibration.fit.probe import Probe
 class CoilUnits(ScannerEffect):
     """As `Gains`, but shared within each kind of coil after the first."""
 
-    matters = 0.0
+    odds = 0.1
 
     def __init__(self, situation: Situation) -> None:
         super().__init__(situation)

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from ulfd.calibration.effects.situation import ScannerEffect, Situation
-from ulfd.calibration.fit.effect import Finding, Outcome, Role
+from ulfd.calibration.fit.effect import Effect, Finding, Outcome, Role
 from ulfd.calibration.fit.geometry import Geometry
 from ulfd.calibration.fit.inference import Evidence
 from ulfd.encoding.harmonics import REFERENCE_RADIUS
@@ -58,6 +58,13 @@ class ConcomitantFields(ScannerEffect):
 
 class GradientEchoFields(ConcomitantFields):
     """The same under a gradient echo. Beside its parent, it tells which kind of echo the data show."""
+
+    @classmethod
+    def applies(cls, situation: Situation) -> bool:
+        return not situation.is_physical
+
+    def excludes(self, other: Effect) -> bool:
+        return isinstance(other, ConcomitantFields)
 
     def apply(self, geometry: Geometry, values: np.ndarray) -> Geometry:
         return super().apply(replace(geometry, mapping=replace(geometry.physical, prephasing=-1.0)), values)

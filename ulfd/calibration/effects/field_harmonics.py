@@ -21,7 +21,7 @@ class FieldHarmonics(ScannerEffect):
     def __init__(self, situation: Situation) -> None:
         super().__init__(situation)
         # An affine mapping is the handier one, so it is given up only for more.
-        self.matters = 0.02e-3 if situation.is_physical else 0.1e-3
+        self.matters = 0.0 if situation.is_physical else 0.1e-3
 
     @classmethod
     def applies(cls, situation: Situation) -> bool:

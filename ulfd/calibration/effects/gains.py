@@ -18,14 +18,13 @@ class Gains(ScannerEffect):
     """The logarithms of the gains, then the phases. Their common factor is left to the magnetisation."""
 
     role = Role.IF_NEEDED
-    matters = 0.005e-3
 
     def __init__(self, situation: Situation) -> None:
         super().__init__(situation)
         self.size = 2 * len(situation.start.array)
         # The gains in real Vectorviews' fine-calibration files scatter by 0.2 to 1 %.
         self.spread = np.full(self.size, 0.005)
-        self.odds = situation.odds(1)
+        self.odds = situation.odds(0.5)
 
     def apply(self, geometry: Geometry, values: np.ndarray) -> Geometry:
         return replace(geometry, gains=geometry.gains * np.exp(np.array([1, 1j]) @ values.reshape(2, -1)))

@@ -19,7 +19,7 @@ class GradientNonlinearity(FieldHarmonics):
 
     def __init__(self, situation: Situation) -> None:
         super().__init__(situation)
-        self.odds = situation.odds(3)
+        self.odds = situation.odds(10)
 
     def weights(self, mapping: PhysicalMapping, values: np.ndarray) -> np.ndarray:
         z, x, y, shared = values

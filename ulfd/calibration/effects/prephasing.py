@@ -8,14 +8,20 @@ from ulfd.calibration.effects.situation import ScannerEffect, Situation
 from ulfd.calibration.fit.effect import Finding, Outcome, Role
 from ulfd.calibration.fit.geometry import Geometry
 
+# In weaker concomitant fields than this, a noisy scan may have been taken for the wrong kind of echo.
+_TELLS_THE_ECHO = 0.05
+
 
 class Prephasing(ScannerEffect):
     """Its departure from the readout's own strength, or from the reverse of that in a gradient echo."""
 
     size = 1
     role = Role.IF_NEEDED
-    spread = np.array([0.3])
-    odds = 0.2
+
+    def __init__(self, situation: Situation) -> None:
+        super().__init__(situation)
+        is_sure = situation.sequence.echo or abs(situation.start.physical.concomitance) > _TELLS_THE_ECHO
+        self.spread, self.odds = (np.array([0.3]), 0.1) if is_sure else (np.array([1.5]), 1.0)
 
     @classmethod
     def applies(cls, situation: Situation) -> bool:
@@ -28,7 +34,7 @@ class Prephasing(ScannerEffect):
 
     def finding(self, outcome: Outcome) -> Finding | None:
         share = outcome.geometry.physical.prephasing
-        echo = "spin" if self.situation.start.physical.prephasing > 0 else "gradient"
+        echo = "spin" if share > 0 else "gradient"
         text = f"a {echo} echo, {'as stated' if self.situation.sequence.echo else 'found from the data'}"
         if outcome.is_clear:
             text += f"; during encoding the read gradient is {share:z.2f} ± {outcome.error():.2f} times the readout's"

@@ -17,7 +17,6 @@ class Relaxation(ScannerEffect):
     size = 1
     role = Role.IF_NEEDED
     spread = np.array([0.4])
-    matters = 0.01e-3
 
     def __init__(self, situation: Situation) -> None:
         super().__init__(situation)

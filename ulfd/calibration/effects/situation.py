@@ -32,7 +32,7 @@ class Situation:
 
     def odds(self, in_a_real_scanner: float) -> float:
         """Data without concomitant fields are ideal or corrected, and seldom have the other flaws."""
-        return in_a_real_scanner if self.is_physical else in_a_real_scanner / 300
+        return in_a_real_scanner if self.is_physical else in_a_real_scanner / 1000
 
 
 class ScannerEffect(Effect):

@@ -17,7 +17,7 @@ class UnevenB0(FieldHarmonics):
 
     def __init__(self, situation: Situation) -> None:
         super().__init__(situation)
-        self.odds = situation.odds(3)
+        self.odds = situation.odds(10)
 
     def weights(self, mapping: PhysicalMapping, values: np.ndarray) -> np.ndarray:
         return np.vstack([values, np.zeros((3, len(HARMONICS)))])

@@ -2,9 +2,10 @@
 
 import numpy as np
 
+from ulfd.calibration.effects.concomitant_fields import ConcomitantFields
 from ulfd.calibration.effects.situation import ScannerEffect, Situation
 from ulfd.calibration.fit.changes import Derivative
-from ulfd.calibration.fit.effect import Role
+from ulfd.calibration.fit.effect import Effect, Role
 from ulfd.calibration.fit.geometry import Geometry
 from ulfd.calibration.fit.inference import Evidence
 from ulfd.calibration.fit.probe import Probe
@@ -25,6 +26,10 @@ class UnexplainedDistortion(ScannerEffect):
 
     def apply(self, geometry: Geometry, values: np.ndarray) -> Geometry:
         raise TypeError("no mapping can hold these terms, so they are only watched")
+
+    def excludes(self, other: Effect) -> bool:
+        """Concomitant fields that were left out are cause enough."""
+        return isinstance(other, ConcomitantFields) and other.role is Role.WATCHED
 
     def derivative(self, probe: Probe) -> Derivative:
         return probe.shifts_by_terms(self._terms)

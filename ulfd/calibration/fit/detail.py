@@ -30,12 +30,15 @@ FINE = Detail(read=0.004, phase=0.010, profile_scale=0.04)
 SHARP = Detail(read=0.004, phase=0.0075, profile_scale=0.048)
 
 # The model's error with 6 mm slices is like the noise at SNR 11 (see `noise_covariance`), and unseen well below that.
-_THICK_SLICES_BELOW_SNR = 8
+_NOISY_BELOW_SNR = 8
 
 
 def for_concomitant_fields(detail: Detail, mapping: PhysicalMapping, snr: float) -> Detail:
-    """Bent slices each need an encoding of their own, so no more of them are taken than the noise can tell apart."""
+    """Bent slices each need an encoding of their own, so no more detail is taken than the noise lets show."""
+    if snr >= _NOISY_BELOW_SNR:
+        # The concomitant parts of third-order harmonics are of the fourth order.
+        detail = replace(detail, degree=4)
     if mapping.prephasing < 0:
         # A gradient echo winds the magnetisation's phase, which brings strong signal to the rim of the lines.
         return replace(detail, profile_scale=0.028)
-    return replace(detail, read=0.006, curvature_slices=10) if snr < _THICK_SLICES_BELOW_SNR else detail
+    return replace(detail, read=0.006, curvature_slices=10) if snr < _NOISY_BELOW_SNR else detail

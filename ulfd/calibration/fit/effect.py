@@ -60,7 +60,7 @@ class Effect(ABC):
     spread: np.ndarray | None = None
     widest: float = np.inf
     odds: float = 1.0
-    matters: float = 0.02e-3
+    matters: float = 0.0
 
     @property
     def name(self) -> str:

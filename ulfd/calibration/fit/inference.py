@@ -15,7 +15,7 @@ from ulfd.calibration.fit.normal_equations import Curvature
 Choice = dict[Effect, float]
 
 # An effect may be this many times its typical size. Up to a factor of two is usual; more is rare, but never ruled out.
-_WIDENINGS = 2.0 ** np.arange(-1, 6.5, 0.5)
+_WIDENINGS = 2.0 ** np.arange(0, 6.5, 0.5)
 _CHANCES = 1 / (1 + (np.log2(_WIDENINGS) / 1.2) ** 4)
 
 
@@ -148,6 +148,10 @@ class Posterior:
             fitted = effect in self.choice
             self._evidence[effect] = self.without([effect]).evidence(effect) if fitted else self._test(effect)
         return self._evidence[effect]
+
+    def log_odds(self, effect: Effect) -> float:
+        """On its being there, now that the data are seen."""
+        return self.evidence(effect).log_factor + float(np.log(effect.odds))
 
     def _test(self, effect: Effect) -> Evidence:
         quadratic, fitted, tested = self._quadratic, self._fitted, self._quadratic.index(effect)

@@ -8,9 +8,14 @@ from ulfd.imaging.combine import Window, combine_channels
 from ulfd.imaging.fourier import voxel_grid
 
 
-def magnetisation(problem: Problem, geometry: Geometry, window: Window = "hann") -> np.ndarray:
-    """The complex image on the scan's own matrix."""
-    points = geometry.mapping.to_array(voxel_grid(problem.scan.matrix).reshape(-1, 3))
+def voxel_positions(geometry: Geometry) -> np.ndarray:
+    """(*matrix, 3)"""
+    return geometry.mapping.to_array(voxel_grid(geometry.matrix).reshape(-1, 3)).reshape(*geometry.matrix, 3)
+
+
+def magnetisation(problem: Problem, geometry: Geometry, positions: np.ndarray, window: Window = "hann") -> np.ndarray:
+    """The complex image on the scan's own matrix, whose voxels lie at `positions` (*matrix, 3)."""
+    points = positions.reshape(-1, 3)
 
     def profiles_at(voxels: slice) -> np.ndarray:
         return geometry.profiles(np.nan_to_num(points[voxels], nan=1.0))

@@ -16,6 +16,7 @@ from ulfd.calibration.fit.probe import Probe
 from ulfd.calibration.fit.problem import NoSolution, Problem
 from ulfd.calibration.fit.selection import select
 from ulfd.calibration.fit.slices import SliceModel, Slices
+from ulfd.encoding.polynomial import displacement_tangents
 
 _MOST_STEPS = 15
 # The log of the odds above which an effect is reported as found.
@@ -61,10 +62,15 @@ class Fit:
         found = []
         for effect in self.effects:
             fitted = effect in self.posterior.choice
-            is_clear = fitted and self.posterior.evidence(effect).log_factor + np.log(effect.odds) > _CLEAR
+            is_clear = fitted and (effect.spread is None or self.posterior.log_odds(effect) > _CLEAR)
             outcome = Outcome(self.geometry, self.estimate.of(effect), self.posterior.of(effect)[1], fitted, is_clear)
             found.append(effect.finding(outcome))
         return [finding for finding in found if finding]
+
+    def tangents(self, q: np.ndarray) -> np.ndarray:
+        """(N, 3, all values): how each of the effects' values moves the voxels q."""
+        shifts = displacement_tangents(q, self.geometry.matrix, self.model.detail.degree)
+        return shifts @ self.posterior.inference.quadratic.displacements
 
     def stepped(self, step: np.ndarray) -> Geometry:
         """The geometry after a further `step` in all the values, of which only the fitted ones count."""

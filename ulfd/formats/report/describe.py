@@ -1,7 +1,6 @@
 """A calibration in human terms, for the terminal and the report alike."""
 
 import numpy as np
-from scipy.spatial.transform import Rotation
 
 from ulfd.calibration.result import Calibration, Solution
 from ulfd.calibration.uncertainty import filled_region
@@ -34,8 +33,7 @@ def mapping_rows(calibration: Calibration) -> list[tuple[str, str]]:
     axes = mapping.jacobian(centre)[0] / sides
     left_handed = np.linalg.det(axes) < 0
     left, _, right = np.linalg.svd(axes * [1, 1, -1 if left_handed else 1])
-    turn = Rotation.from_matrix(left @ right).as_rotvec(degrees=True)
-    angle = np.linalg.norm(turn)
+    angle, about = _angle_and_axis(left @ right)
     nominal = f" (nominal {millimetres(calibration.nominal_voxel_size)})" if calibration.nominal_voxel_size else ""
     mirrored = ", after reversing step 2 (left-handed axes)" if left_handed else ""
     bend = (
@@ -46,7 +44,7 @@ def mapping_rows(calibration: Calibration) -> list[tuple[str, str]]:
     rows = [
         ("Mapping", f"{mapping.model}{bend}"),
         ("Voxel size", millimetres(sides) + nominal),
-        ("Rotation", f"{angle:.2f}° about {_vector(turn / max(angle, 1e-9), 2)}{mirrored}"),
+        ("Rotation", f"{angle:.2f}° about {_vector(about, 2)}{mirrored}"),
         ("Shear", f"{np.degrees(np.arcsin(np.abs(np.triu(axes.T @ axes, 1)).max())):.2f}°"),
         ("Offset", f"image centre at {_vector(mapping.to_array(centre)[0] * 1e3, 2)} mm"),
         ("B0", f"along {_vector(solution.b0_direction, 3)}, {'fitted' if solution.b0_fitted else 'given'}"),
@@ -63,6 +61,13 @@ def mapping_rows(calibration: Calibration) -> list[tuple[str, str]]:
 def finding_rows(calibration: Calibration) -> list[tuple[str, str]]:
     """What the fit found out about the scanner."""
     return [(finding.name, finding.text) for finding in calibration.solution.findings] if calibration.solution else []
+
+
+def _angle_and_axis(rotation: np.ndarray) -> tuple[float, np.ndarray]:
+    """In degrees. Importing SciPy's `Rotation` for this would add a twentieth to `ulfd calibrate`."""
+    axis = np.linalg.eigh(rotation + rotation.T)[1][:, -1]
+    sine = axis @ (rotation - rotation.T)[[2, 0, 1], [1, 2, 0]] / 2
+    return float(np.degrees(np.arctan2(abs(sine), (np.trace(rotation) - 1) / 2))), axis * (np.sign(sine) or 1)
 
 
 def _vector(values: np.ndarray, digits: int) -> str:

@@ -57,7 +57,9 @@ def three_slices(
 
     `outline` is drawn where it crosses one half.
     """
-    figure = Figure(figsize=(10, 3.5), layout="constrained")
+    # A fixed layout, because working one out takes as long as the drawing.
+    figure = Figure(figsize=(10, 3.5))
+    margins = {"left": 0.07, "right": 0.89 if label else 0.99, "bottom": 0.13, "top": 0.85 if title else 0.92}
     middle = (array.positions.max(axis=0) + array.positions.min(axis=0) + 2 * centre) / 4
     reach = max(np.abs(array.positions - middle).max() + 0.015, np.abs(centre - middle).max() + 0.1)
     offsets = np.linspace(-reach, reach, _PIXELS)
@@ -68,7 +70,9 @@ def three_slices(
         planes.append(points.reshape(-1, 3))
     images = [field(points).reshape(_PIXELS, _PIXELS) for points in planes]
     top = top or float(np.nanquantile(images, 0.999))
-    for axes, view, points, image in zip(figure.subplots(1, 3), _VIEWS, planes, images, strict=True):
+    for axes, view, points, image in zip(
+        figure.subplots(1, 3, gridspec_kw=margins | {"wspace": 0.32}), _VIEWS, planes, images, strict=True
+    ):
         across, up, depth = view
         x, y = (middle[across] + offsets) * 1e3, (middle[up] + offsets) * 1e3
         colours = "viridis" if label else "gray"
@@ -78,7 +82,7 @@ def three_slices(
         _draw_coils(axes, array, view, np.abs(array.positions[:, depth] - centre[depth]) < 0.02, _SENSOR_COLOUR)
         axes.set_title(f"{'xyz'[depth]} = {centre[depth] * 1e3:z.0f} mm", fontsize=10)
     if label:
-        figure.colorbar(shown, ax=figure.axes, label=label, shrink=0.85)
+        figure.colorbar(shown, figure.add_axes((0.91, 0.2, 0.015, 0.65)), label=label)
     if title:
         figure.suptitle(title, parse_math=False)
     return figure
