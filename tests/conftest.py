@@ -2,6 +2,7 @@ import os
 import subprocess
 import sys
 from contextlib import ExitStack
+from dataclasses import replace
 from pathlib import Path
 
 import hypothesis
@@ -14,7 +15,7 @@ from ulfd.calibration.options import Options
 from ulfd.daemon.config import SequenceSettings
 from ulfd.imaging.shots import Shot
 from ulfd_sim.scene import Scene
-from ulfd_sim.settings import Phantom, SimulatedArray, TrueGeometry
+from ulfd_sim.settings import REALISTIC, Phantom, Physics, SimulatedArray, TrueGeometry
 
 ROOT = Path(__file__).resolve().parent.parent
 MAGNETOMETERS = SimulatedArray().load(ROOT)
@@ -33,6 +34,28 @@ def worst_mm(scene, calibration):
     assert calibration.accepted, calibration.reasons
     q, r = scene.probes
     return np.linalg.norm(calibration.to_array(q) - r, axis=1).max() * 1e3
+
+
+def findings(calibration):
+    """Everything that was measured of the scanner, by its key."""
+    return {key: value for finding in calibration.solution.findings for key, value in finding.values.items()}
+
+
+def quick_scene(geometry=None, phantom=None, sequence=None, **physics):
+    """The small sequence with concomitant fields, unless told otherwise."""
+    sequence = QUICK["sequence"].model_copy(update=sequence)
+    physics = Physics(**{"concomitant": True} | physics)
+    return Scene(MAGNETOMETERS, geometry or TrueGeometry(), phantom or Phantom(), sequence, physics)
+
+
+def stating(scan, **changes):
+    return replace(scan, sequence=replace(scan.sequence, **changes))
+
+
+def brightest_spot(data):
+    """The centroid of what stands clearly above the rest of the head."""
+    excess = np.maximum(data - 0.7 * data.max(), 0)
+    return excess[excess > 0] @ np.argwhere(excess > 0) / excess.sum()
 
 
 def shots_of(scan):
@@ -85,6 +108,16 @@ def six_mm():
 @pytest.fixture(scope="session")
 def distorted():
     return Scene(MAGNETOMETERS, TrueGeometry(distortion=0.2), Phantom(radius=0.08), **SIX_MM)
+
+
+@pytest.fixture(scope="session")
+def realistic():
+    return Scene(MAGNETOMETERS, physics=REALISTIC, **QUICK)
+
+
+@pytest.fixture(scope="session")
+def physical_calibration(realistic):
+    return fit(realistic, realistic.scan(25), b0=None)
 
 
 @pytest.fixture

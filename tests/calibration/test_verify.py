@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import pytest
 
 from conftest import MAGNETOMETERS, QUICK
@@ -28,3 +30,11 @@ def test_verify_on_a_head_that_lies_elsewhere(quick_calibration, geometry, snr, 
 def test_a_calibration_is_never_applied_to_another_sequence(quick_calibration, six_mm):
     with pytest.raises(InputError, match="Calibrate with this sequence"):
         calibrated_image(six_mm.scan(), quick_calibration)
+
+
+@pytest.mark.parametrize(("shift", "outcome"), [(0, "holds"), (0.001, "drifted")])
+def test_verify_with_a_physical_calibration(realistic, physical_calibration, shift, outcome):
+    head = replace(
+        realistic, geometry=TrueGeometry(centre=(0.001 + shift, 0.008, -0.009)), phantom=Phantom(shape="head")
+    )
+    assert verify(head.scan(20, seed=5), physical_calibration, 0.5e-3).outcome == outcome

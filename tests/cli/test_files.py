@@ -5,7 +5,8 @@ import numpy as np
 import pytest
 
 import ulfd
-from conftest import MAGNETOMETERS, command, write_scan
+from conftest import MAGNETOMETERS, command, findings, write_scan
+from rig import error_mm
 from ulfd.formats.results.calibration_file import save_calibration
 from ulfd_sim.scene import Scene
 from ulfd_sim.settings import TrueGeometry
@@ -45,3 +46,25 @@ def test_exit_statuses_and_nothing_overwritten(tmp_path, quick, quick_calibratio
     command("reconstruct", tmp_path / "moved.mrd", "--out", tmp_path / "image.nii", "--calibration", out, status=3)
     command("report", out)
     assert "Calibration rejected" in (out / "report.html").read_text()
+
+
+def test_the_independent_maxwell_scan_calibrates_with_no_flags(shared, tmp_path):
+    shown = command(
+        "calibrate", shared / "scans/maxwell-sphere.mrd", "--array", "neuromag306", "--out", tmp_path
+    ).stdout
+    calibration, truth = ulfd.load_calibration(tmp_path), json.loads((shared / "scans/maxwell-sphere.json").read_text())
+    assert error_mm(calibration, truth) < min(0.15, calibration.predicted_error * 1e3)
+    assert findings(calibration)["t2_s"] == pytest.approx(0.12, rel=0.05) and "a spin echo" in shown
+
+
+def test_the_echo_can_be_stated_on_the_command_line(tmp_path, realistic):
+    calibrate = [
+        "calibrate",
+        write_scan(tmp_path / "a.mrd", realistic.scan(10)),
+        "--array",
+        "neuromag306",
+        "--out",
+        tmp_path,
+    ]
+    assert "as in 28ms" in command(*calibrate, "--encoding-time", "28", status=2).stderr
+    assert "show a spin echo" in command(*calibrate, "--echo", "gradient", status=3).stdout

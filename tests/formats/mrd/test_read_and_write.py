@@ -191,3 +191,26 @@ def test_our_image_matches_the_formats_own_reconstruction(tmp_path):
         theirs = file["dataset/cpp/data"][0, 0].T
     ours = nibabel.load(tmp_path / "ours.nii.gz").get_fdata()
     assert np.abs(ours / ours.max() - theirs / theirs.max()).max() < 1e-4
+
+
+def test_the_field_and_timing_are_read(tmp_path):
+    scan = read_scan(FILES["read oversampling"](tmp_path / "scan.h5"))
+    assert (scan.sequence.larmor, scan.sequence.dwell) == (2129, pytest.approx(200e-6))
+
+
+def test_the_field_strength_stands_in_for_a_missing_frequency(tmp_path):
+    scan = read_scan(write(tmp_path / "scan.h5", lines(sample_time_us=0), xml().replace(b">2129<", b">0<")))
+    assert (scan.sequence.larmor, scan.sequence.dwell) == (pytest.approx(2129, abs=0.1), None)
+
+
+def test_a_stated_echo_survives_its_file(tmp_path, quick):
+    scan = replace(quick.scan(), sequence=StatedSequence(2129, 1e-3, "gradient", 0.025))
+    assert read_scan(write_scan(tmp_path / "scan.mrd", scan)).sequence == scan.sequence
+
+
+@pytest.mark.parametrize(("wrong", "name"), [((b">spin<", b">both<"), "ulfd_echo"), ((b">0.02<", b">20<"), "time_s")])
+def test_a_wrong_echo_in_the_header_is_named(tmp_path, wrong, name):
+    space = Space(np.array([9, 7, 6]), np.full(3, 0.1))
+    header = Header(space, space, np.array([[0, 6, 3], [0, 5, 3]]), NAMES, {}, StatedSequence(2129, None, "spin", 0.02))
+    with pytest.raises(InputError, match=name):
+        read_scan(write(tmp_path / "scan.h5", lines(), header_xml(header).replace(*wrong)))

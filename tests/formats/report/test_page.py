@@ -15,3 +15,9 @@ def test_the_report_leads_with_the_verdict_and_keeps_names_as_text(tmp_path, qui
     assert "<script" not in page and "&lt;script&gt;" in page
     assert page.count('src="data:image/png') == page.count("src=") == 3
     assert "up to 0.00 mm from" in page
+
+
+def test_the_report_says_what_was_found_about_the_scanner(tmp_path, physical_calibration):
+    write_report(physical_calibration, tmp_path / "report.html")
+    scanner = (tmp_path / "report.html").read_text().split("<h2>Scanner")[1].split("<h2>")[0]
+    assert all(words in scanner for words in ("µT/m", "20.0% of B0", "a spin echo", "depart from linear", "T2"))

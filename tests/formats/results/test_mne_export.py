@@ -3,18 +3,12 @@ import nibabel
 import numpy as np
 import pytest
 
-from conftest import MAGNETOMETERS, SIX_MM, command, fit
+from conftest import MAGNETOMETERS, SIX_MM, brightest_spot, command, fit
 from ulfd.formats.results.nifti import Provenance, write_nifti
 from ulfd.imaging.resample import Volume
 from ulfd.subject.reconstruct import calibrated_image
 from ulfd_sim.scene import Scene
 from ulfd_sim.settings import Phantom, TrueGeometry
-
-
-def brightest_spot(data):
-    """The centroid of what stands clearly above the rest of the head."""
-    excess = np.maximum(data - 0.7 * data.max(), 0)
-    return excess[excess > 0] @ np.argwhere(excess > 0) / excess.sum()
 
 
 @pytest.mark.parametrize("left_handed", [False, True])

@@ -1,0 +1,63 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from conftest import findings, fit, quick_scene, stating, worst_mm
+from ulfd_sim.settings import TrueGeometry
+
+ALONG_B0 = TrueGeometry(rotation_deg=(0, 90, 0))
+OBLIQUE = TrueGeometry(rotation_deg=(120, -70, 40), left_handed=True, b0_direction=(-0.5, 0.7, -0.4))
+
+
+@pytest.mark.parametrize(("echo", "geometry"), [("spin", OBLIQUE), ("gradient", ALONG_B0)])
+def test_either_echo_is_found_and_calibrates_without_bias(echo, geometry):
+    scene = quick_scene(geometry, sequence={"echo": echo, "encoding_time": 0.03})
+    calibration = fit(scene, scene.scan(), b0=None)
+    assert (calibration.model, findings(calibration)["echo"]) == ("physical", echo)
+    assert findings(calibration)["encoding_time_s"] == pytest.approx(0.03, rel=0.1)
+    assert worst_mm(scene, calibration) < 0.08
+    assert not {"t2_s", "gradient_nonlinearity", "b0_unevenness", "gain_scatter"} & findings(calibration).keys()
+
+
+@pytest.mark.parametrize(
+    "header", [{"larmor": None, "dwell": None}, pytest.param({"larmor": 63.9e6}, marks=pytest.mark.slow)]
+)
+def test_fields_that_the_header_does_not_state_are_fitted(realistic, header):
+    calibration = fit(realistic, stating(realistic.scan(25), **header))
+    assert findings(calibration)["read_gradient_over_b0"] == pytest.approx(0.2, rel=0.02)
+    assert worst_mm(realistic, calibration) < calibration.predicted_error * 1e3 < 0.4
+
+
+@pytest.mark.slow
+def test_weak_fields_are_not_taken_for_none():
+    scene = quick_scene(sequence={"b0": 1e-3})
+    calibration = fit(scene, scene.scan(15))
+    assert calibration.model == "physical"
+    assert worst_mm(scene, calibration) < 0.25
+
+
+def test_a_receiver_with_the_other_sign_calibrates(realistic):
+    scan, (q, r) = realistic.scan(25), realistic.probes
+    calibration = fit(realistic, replace(scan, lines=scan.lines.conj()), b0=None)
+    assert np.linalg.norm(calibration.to_array(2 * scan.centre - q) - r, axis=1).max() < 0.25e-3
+    assert "reverse sign" in calibration.solution.findings[1].text
+
+
+def test_the_wrong_kind_of_echo_is_pointed_out(realistic):
+    reasons = fit(realistic, stating(realistic.scan(10), echo="gradient")).reasons
+    assert "show a spin echo, but a gradient echo is stated" in reasons[0]
+
+
+def test_a_model_without_them_is_rejected_and_blames_nothing_else(realistic):
+    calibration = fit(realistic, realistic.scan(10), model="inverse-quadratic")
+    reasons = " ".join(calibration.reasons)
+    assert "concomitant fields" in reasons and "gradient coils" not in reasons
+    assert calibration.solution.predicted_error > 4e-3
+
+
+@pytest.mark.slow
+def test_the_physical_model_can_be_asked_for_on_corrected_data(quick):
+    calibration = fit(quick, quick.scan(15), model="physical")
+    assert calibration.model == "physical" and "already corrected" in calibration.solution.findings[1].text
+    assert worst_mm(quick, calibration) < 0.15

@@ -1,0 +1,59 @@
+"""The daemon on a scanner that obeys physics, with today's client and that of the first release."""
+
+import io
+import os
+import subprocess
+import sys
+import tarfile
+
+import pytest
+
+from conftest import ROOT, findings
+from rig import PATIENCE, SMALL, SMALL_SCANNER, Rig, error_mm
+from ulfd.formats.mrd.read import read_scan
+from ulfd_sim.testing import Simulator
+
+pytestmark = pytest.mark.slow
+
+FIRST_RELEASE = "8b60a14"
+OLD_SCRIPT = """
+import sys, ulfd
+with ulfd.Client(sys.argv[1]) as client:
+    calibration = client.calibration(timeout=5)
+    print(ulfd.__version__, calibration.accepted, calibration.reasons, client.image().calibration_id)
+"""
+
+
+@pytest.fixture(scope="module")
+def rig(tmp_path_factory):
+    """Only the daemon is told of the gradient echo, so the simulator must learn of it from `configure`."""
+    folder = tmp_path_factory.mktemp("realistic")
+    config = {"sequence": SMALL | {"echo": "gradient", "encoding_time": "25 ms"}, "calibration": {"startup": "always"}}
+    scanner = SMALL_SCANNER | {"scanner": "realistic", "snr": 25}
+    with Simulator(folder, scanner) as simulator, Rig(folder, simulator, **config) as rig:
+        rig.idle().client.scan(timeout=PATIENCE)
+        yield rig
+
+
+def test_the_configured_echo_reaches_the_devices_the_archive_and_the_fit(rig):
+    calibration, truth = rig.client.calibration(), rig.simulator.truth()
+    assert (truth["echo"], findings(calibration)["encoding_time_s"]) == ("gradient", pytest.approx(0.025))
+    assert read_scan(rig.store / "scans/scan-000001/scan.mrd").sequence.echo == "gradient"
+    assert error_mm(calibration, truth) < 0.35
+    assert rig.client.image().verification["outcome"] == "holds"
+
+
+def test_history_compares_physical_calibrations(rig):
+    newer = rig.client.calibrate(timeout=PATIENCE)
+    assert rig.client.history()["calibrations"][-1]["drift_from_previous_m"] == newer.drift_from_previous < 0.5e-3
+
+
+def test_the_first_releases_client_gets_images_and_is_told_to_upgrade(rig, tmp_path):
+    archive = subprocess.run(["git", "archive", FIRST_RELEASE, "ulfd"], cwd=ROOT, capture_output=True)
+    if archive.returncode:
+        pytest.skip("this copy lacks the project's history")
+    with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
+        files.extractall(tmp_path, filter="data")
+    script, environment = [sys.executable, "-c", OLD_SCRIPT, rig.endpoint], os.environ | {"PYTHONPATH": str(tmp_path)}
+    shown = subprocess.run(script, cwd=tmp_path, env=environment, capture_output=True, text=True, check=True).stdout
+    assert shown.startswith("0.1.0 False") and "Upgrade ulfd" in shown and "cal-000001" in shown
