@@ -1,5 +1,5 @@
 # A daemon for the bundled simulator, whose defaults it shares:
-#   ulfd-sim serve
+#   ulfd-sim serve --set scanner=realistic
 #   ulfd serve --config config/simulated.yaml
 version: 1
 

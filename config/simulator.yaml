@@ -1,7 +1,8 @@
 # A simulated scanner with a few faults, in real time. docs/simulator.md describes every key.
 #   ulfd-sim serve --config config/simulator.yaml
 version: 1
-snr: 1
+scanner: realistic
+snr: 3
 seed: 0
 pace: real-time
 shot_time: 1 s

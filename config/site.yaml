@@ -15,6 +15,9 @@ sequence:
   b0: 50 uT
   dwell: 1.175 ms
   echo_time: 0 ms                 # 0 for a spin echo
+  # Both are found from the data if left out.
+  # echo: spin
+  # encoding_time: 28 ms
 
 hardware:
   controller: tcp://127.0.0.1:5611

@@ -24,7 +24,17 @@ def request(command: str) -> tuple[dict, bytes]:
 
 
 calibration = json.loads(request("calibration")[1])
-print(calibration["id"], calibration["mapping"]["model"], calibration["mapping"]["coefficients"])
+calibration |= calibration.get("version_2", {})
+mapping = calibration["mapping"]
+print(calibration["id"], mapping["model"])
+if mapping["model"] == "physical":
+    polynomial = mapping["polynomial"]
+    scaled = (np.array([10, 10, 10]) - polynomial["centre"]) / polynomial["scale"]
+    print(
+        "voxel (10, 10, 10) is at", polynomial["coefficients_m"] @ np.prod(scaled ** polynomial["powers"], axis=1), "m"
+    )
+else:
+    print(mapping["coefficients"])
 
 description, voxels = request("image")
 image = np.frombuffer(voxels, "<f4").reshape(description["shape"])
