@@ -13,20 +13,29 @@ from common import (
     PICTURES,
     SHARED,
     central_block,
+    errors_at,
     fit,
     in_parallel,
     largest_error,
+    largest_miss,
+    mean_rce,
     published_on_true_mask,
     random_geometry,
     row,
     run,
     scene,
 )
-from ulfd.calibration.fit.problem import Geometry, Problem
-from ulfd.calibration.fit.slices import FINE
-from ulfd.calibration.fit.solver import Fit
+from ulfd.calibration.effects.pose import Pose
+from ulfd.calibration.effects.situation import Situation
+from ulfd.calibration.fit.detail import FINE
+from ulfd.calibration.fit.effect import Estimate
+from ulfd.calibration.fit.geometry import Geometry
+from ulfd.calibration.fit.problem import Problem
+from ulfd.calibration.fit.solver import solve
 from ulfd.calibration.result import Calibration
 from ulfd.calibration.uncertainty import random_error, systematic_error
+from ulfd.daemon.config import SequenceSettings
+from ulfd.encoding.mapping import Mapping
 from ulfd.encoding.polynomial import PolynomialMapping
 from ulfd.formats.helmets.load import load_array
 from ulfd.formats.report.figures import save_png
@@ -35,15 +44,6 @@ from ulfd_sim.scene import Scene
 from ulfd_sim.settings import Phantom, TrueGeometry
 
 DISTORTED = TrueGeometry(distortion=0.2)
-
-
-def errors_at(of: Scene, mappings: list[PolynomialMapping], r: np.ndarray) -> np.ndarray:
-    q = of.mapping.to_voxel(r)
-    return np.array([mapping.to_array(q) - r for mapping in mappings]) * 1e3
-
-
-def mean_rce(of: Scene, mappings: list[PolynomialMapping]) -> float:
-    return float(random_error(errors_at(of, mappings, of.probes[1])).mean())
 
 
 def coverage(of: Scene, calibrations: list[Calibration]) -> str:
@@ -80,7 +80,7 @@ def paper() -> None:
     save_png(figure, PICTURES / "published-axes.png")
 
     uneven = scene(phantom=Phantom(inhomogeneity=0.6))
-    once = np.linalg.norm(uneven.errors(published_on_true_mask(uneven, uneven.scan())), axis=1).max() * 1e3
+    once = largest_miss(uneven, published_on_true_mask(uneven, uneven.scan()))
     row("published, 60 % inhomogeneity, noiseless, not iterated", f"{once:.1f} mm")
     worst = max(
         in_parallel(
@@ -106,13 +106,14 @@ def bias() -> None:
     scan = of.scan()
     scattered = replace(scan, lines=scan.lines * gains.astype(np.complex64)[:, None])
     row("bias, 3 % gain and 3° phase scatter", f"{largest_error(of, fit(of, scattered)):.3f} mm", "≤ 0.1 mm")
+    six_mm = SequenceSettings(matrix=(32, 32, 32), voxel_size=(0.006,) * 3)
     for name, phantom in [
         ("test-ave.fif.gz", Phantom()),
         ("test_ctf_comp_raw.fif", Phantom(centre=(0, 0.005, -0.015))),
     ]:
         if not SHARED.exists():
             break
-        of = Scene(load_array(str(SHARED / "mne" / name)), TrueGeometry(), phantom, (32, 32, 32), (0.006,) * 3)
+        of = Scene(load_array(str(SHARED / "mne" / name)), TrueGeometry(), phantom, six_mm)
         row(
             f"bias, {len(of.array)} channels of {name}, 6 mm voxels",
             f"{largest_error(of, fit(of, of.scan())):.3f} mm",
@@ -170,7 +171,7 @@ def bounds() -> None:
         row(f"Cramér–Rao bound, {case}", f"{cramer_rao.bound(scene(), degree, rigid):.3f} mm")
 
 
-def _draw_error_maps(of: Scene, methods: dict[str, list[PolynomialMapping]]) -> None:
+def _draw_error_maps(of: Scene, methods: dict[str, list[Mapping]]) -> None:
     figure = Figure(figsize=(9.5, 6), layout="constrained")
     offsets, ring = np.linspace(-0.1, 0.1, 41), np.linspace(0, 2 * np.pi, 100)
     grid = np.stack(np.meshgrid(offsets, offsets), axis=-1).reshape(-1, 2)
@@ -195,9 +196,7 @@ def poses() -> None:
     def draw(seed: int) -> list[tuple[float, bool]]:
         of = Scene(MAGNETOMETERS, random_geometry(np.random.default_rng(seed)))
         results = [fit(of, of.scan(snr, seed), b0=None) for snr in (1, 0.5)]
-        misses = [
-            np.linalg.norm(of.errors(c.solution.mapping), axis=1).max() * 1e3 if c.solution else np.inf for c in results
-        ]
+        misses = [largest_miss(of, c.solution.mapping) if c.solution else np.inf for c in results]
         return [(miss, c.accepted) for miss, c in zip(misses, results, strict=True)]
 
     results = np.array(in_parallel(draw, range(100)))
@@ -218,14 +217,15 @@ def correlated() -> None:
 
     covariance /= np.diag(covariance).mean()
 
-    def draw(seed: int) -> tuple[Calibration, PolynomialMapping | None]:
+    def draw(seed: int) -> tuple[Calibration, Mapping | None]:
         scan = of.scan(1, seed, np.argwhere(np.ones((24, 24))) + 12, correlation=covariance)
         if seed >= 30:
             return fit(of, scan), None
         # The same estimator with only each channel's own variance, and the truth as its start.
         problem = Problem(scan, of.array, np.diag(np.diag(covariance) * of.unit_snr_noise**2))
-        blind = Fit(problem, Geometry(of.mapping, precession_frame(of.b0), np.ones(len(of.array))), FINE, False)
-        blind.converge()
+        truth = PolynomialMapping("affine", np.array(of.truth()["coefficients"]))
+        start = Geometry(of.matrix, truth, precession_frame(of.b0), of.array, np.ones(len(of.array), complex))
+        blind = solve(problem, [Pose(Situation(start, scan.sequence, "affine", True))], Estimate(start), FINE)
         return fit(of, scan), blind.geometry.mapping
 
     whitened, blind = zip(*in_parallel(draw, range(100)), strict=True)

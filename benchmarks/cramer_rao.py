@@ -4,6 +4,7 @@ import numpy as np
 
 from ulfd.encoding.polynomial import monomials
 from ulfd.sensors.profiles import precession_frame, profiles_with_gradient
+from ulfd_sim.quadrature import Layers
 from ulfd_sim.scene import Scene
 
 
@@ -12,7 +13,8 @@ def bound(scene: Scene, density_degree: int | None, rigid: bool) -> float:
 
     `rigid` takes scale and shear as known, which a sphere's edge can at best achieve.
     """
-    points, weights = scene.parts[0].quadrature(150)
+    surfaces = Layers(scene.parts[0], scene.scanner.frequency).surfaces(20, 25)
+    points, weights = np.vstack([s.points for s in surfaces]), np.concatenate([s.volumes for s in surfaces])
     value, _, gradient = profiles_with_gradient(scene.array, points, precession_frame(scene.b0))
     value, centre = value.astype(complex), np.array(scene.phantom.centre)
 

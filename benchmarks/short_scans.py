@@ -9,6 +9,8 @@ from common import (
     MAGNETOMETERS,
     PICTURES,
     central_block,
+    central_lines,
+    errors_at,
     fit,
     in_parallel,
     largest_error,
@@ -18,8 +20,9 @@ from common import (
     row,
     run,
     scene,
+    until_it_stops,
 )
-from ulfd.calibration.shot_plan import PROVISIONAL_SHOTS, StoppingRule, short_plan
+from ulfd.calibration.shot_plan import short_plan
 from ulfd.calibration.verify import verify
 from ulfd.formats.report.figures import save_png
 from ulfd_sim.scene import Scene
@@ -38,7 +41,7 @@ def bias() -> None:
     def head(seed: int) -> float:
         random = np.random.default_rng(seed)
         subject = Scene(MAGNETOMETERS, random_geometry(random), random_head(random))
-        return largest_error(subject, fit(subject, subject.scan(), b0=None))
+        return largest_error(subject, fit(subject, subject.scan(steps=central_lines(subject)), b0=None))
 
     row(
         "bias, the worst of 8 heads of random shape, pose and B0",
@@ -56,7 +59,7 @@ def shots() -> None:
         full = of.scan(1, seed)
         mappings = [fit(of, of.scan(1, seed, plan[:total])).solution.mapping for total in totals]
         mappings += [published_on_true_mask(of, central_block(full, side)) for side in sides]
-        return [np.linalg.norm(of.errors(mapping), axis=1).mean() * 1e3 for mapping in mappings]
+        return np.linalg.norm(errors_at(of, mappings), axis=2).mean(axis=1).tolist()
 
     errors = np.array(in_parallel(draw, range(40)))
     mean, spread = errors.mean(axis=0), errors.std(axis=0) / np.sqrt(len(errors))
@@ -73,7 +76,7 @@ def shots() -> None:
             ", ".join(f"{n}: {e:.3f}" for n, e in zip(counts[part], mean[part], strict=True)) + " mm",
         )
     axes.axhline(mean[-1], color="grey", linestyle=":", label="published, full scan")
-    axes.set(xscale="log", yscale="log", xlabel="shots", ylabel="mean error in the phantom (mm)")
+    axes.set(xscale="log", yscale="log", xlabel="lines acquired", ylabel="mean error in the phantom (mm)")
     axes.set_xticks([50, 100, 200, 500, 1000, 2304], ["50", "100", "200", "500", "1000", "2304"])
     axes.set_yticks([0.05, 0.1, 0.2, 0.5, 1], ["0.05", "0.1", "0.2", "0.5", "1"])
     axes.minorticks_off()
@@ -82,20 +85,14 @@ def shots() -> None:
 
 
 def stopping() -> None:
-    of, tolerance = scene(), 0.5e-3
-    plan = short_plan(of.matrix, of.voxel_size, 2304)
+    of = scene()
 
     def draw(seed: int) -> tuple[int, float]:
-        rule = StoppingRule(tolerance, len(plan))
-        # The first provisional fit can never stop the scan. A seed's noise is the same for the shots already taken.
-        total = rule.next_total(PROVISIONAL_SHOTS, 1.0)
-        while total:
-            calibration = fit(of, of.scan(1, seed, plan[:total], noise_shots=16), tolerance=np.inf)
-            total = rule.next_total(total, calibration.predicted_error if calibration.accepted else None)
-        return calibration.shots, largest_error(of, calibration)
+        calibration, count = until_it_stops(of, 1, seed)
+        return count, largest_error(of, calibration)
 
     used, errors = np.array(in_parallel(draw, range(100))).T
-    value = f"{np.sum(errors <= 0.5)} within it; {np.median(used):.0f} shots typically, {used.max():.0f} at most"
+    value = f"{np.sum(errors <= 0.5)} within it; every shot: median {np.median(used):.0f}, at most {used.max():.0f}"
     row("stopping at a tolerance of 0.5 mm, 100 runs", value, "≥ 90")
 
 

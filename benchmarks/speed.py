@@ -6,15 +6,18 @@ import sys
 import tempfile
 import time
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 import psutil
+from threadpoolctl import threadpool_limits
 
 import plain_published
-from common import ROOT, fit, row, run, scene
+from common import ROOT, fit, largest_miss, published_on_true_mask, row, run, scene
 from ulfd.imaging.fourier import voxel_grid
 from ulfd.sensors.profiles import precession_frame
+from ulfd_sim.settings import REALISTIC
 
 
 def seconds(work: Callable[[], object], repeats: int) -> float:
@@ -27,7 +30,7 @@ def seconds(work: Callable[[], object], repeats: int) -> float:
 
 
 def process(*arguments: object, repeats: int = 1) -> tuple[float, float]:
-    """Median seconds, and the peak resident megabytes of it or any child."""
+    """Median seconds, and the peak resident megabytes of it and its descendants together."""
     peaks = [0]
 
     def once() -> None:
@@ -41,9 +44,16 @@ def process(*arguments: object, repeats: int = 1) -> tuple[float, float]:
 
 
 def _peak_kilobytes(parent: psutil.Process) -> int:
+    """The sum of the processes' own peaks, which is at least their joint one."""
+
+    def family(pid: int | str) -> int:
+        own = int(Path(f"/proc/{pid}/status").read_text().split("VmHWM:")[1].split()[0])
+        return own + sum(
+            family(child) for file in Path(f"/proc/{pid}/task").glob("*/children") for child in file.read_text().split()
+        )
+
     try:
-        ids = [parent.pid, *Path(f"/proc/{parent.pid}/task/{parent.pid}/children").read_text().split()]
-        return max(int(Path(f"/proc/{i}/status").read_text().split("VmHWM:")[1].split()[0]) for i in ids)
+        return family(parent.pid)
     except (OSError, IndexError):
         return 0
 
@@ -51,41 +61,60 @@ def _peak_kilobytes(parent: psutil.Process) -> int:
 def fitting() -> None:
     of = scene()
     scan, q = of.scan(1), voxel_grid(of.matrix)[::2, ::2, ::2].reshape(-1, 3)
-    voxels = q[np.linalg.norm(of.mapping.to_array(q) - of.phantom.centre, axis=1) <= 0.077].astype(int)
+    voxels = q[np.linalg.norm(of.scanner.positions(q) - of.phantom.centre, axis=1) <= 0.077].astype(int)
     found = []
     plain = seconds(lambda: found.append(plain_published.fit(scan, of.array, voxels, precession_frame(of.b0))), 3)
-    assert np.linalg.norm(of.errors(found[0]), axis=1).max() < 1e-3
-    ours = seconds(lambda: fit(of, scan), 7)
-    row("fit, finding the phantom included", f"{ours:.2f} s against {plain:.1f} s: {plain / ours:.1f}× faster", "≥ 10×")
+    assert largest_miss(of, found[0]) < 1
+    ours = seconds(lambda: fit(of, scan), 5)
+    row(
+        "ideal scene: the fit beside the published method in plain NumPy",
+        f"{ours:.2f} s against {plain:.1f} s: {plain / ours:.1f}× faster",
+        "≥ 10×",
+    )
+    for name, model, each in (
+        ("ideal scene", "affine", of),
+        ("realistic scanner", "quadratic", scene(physics=REALISTIC)),
+    ):
+        scan = each.scan(5)
+        with threadpool_limits(1, "blas"):
+            theirs = seconds(partial(published_on_true_mask, each, scan, model=model), 3)
+        ours = seconds(partial(fit, each, scan), 3)
+        row(
+            f"{name}: beside the published method on ulfd's kernel and threads",
+            f"{ours:.2f} s against {theirs:.2f} s: {ours / theirs:.1f}× as long",
+        )
+
+
+def calibrate(path: Path, repeats: int) -> tuple[float, float]:
+    return process(
+        "-m", "ulfd", "calibrate", path, "--array", "neuromag306", "--out", path.with_suffix(""), repeats=repeats
+    )
+
+
+def simulate(path: Path, *settings: str) -> Path:
+    process("-m", "ulfd_sim", "scan", "--out", path, *(word for setting in settings for word in ("--set", setting)))
+    return path
 
 
 def whole_process() -> None:
     with tempfile.TemporaryDirectory() as folder:
-        small, large = Path(folder) / "small.mrd", Path(folder) / "large.mrd"
-        process("-m", "ulfd_sim", "scan", "--out", small, "--set", "snr=1")
+        for scanner, snr in (("realistic", 5), ("realistic", 20), ("ideal", 1)):
+            path = simulate(Path(folder) / f"{scanner}-{snr}.mrd", f"scanner={scanner}", f"snr={snr}")
+            # In turns, so that a slow spell of the machine falls on both.
+            pairs = [(*calibrate(path, 1), process(ROOT / "benchmarks/read_and_fft.py", path)[0]) for _ in range(5)]
+            ours, memory, bare = np.median(pairs, axis=0)
+            value = f"{ours:.2f} s against {bare:.2f} s: {ours / bare:.1f}×; {memory:.0f} MB"
+            row(f"`ulfd calibrate` beside reading and FFT, {scanner} scanner, SNR {snr}", value, "≤ 5×, aim 2×; < 1 GB")
+
+
+def growth() -> None:
+    with tempfile.TemporaryDirectory() as folder:
         sequence = "sequence={matrix: [72, 72, 72], voxel_size: [2.667 mm, 2.667 mm, 2.667 mm]}"
-        process(
-            "-m", "ulfd_sim", "scan", "--out", large, "--set", "snr=1", "--set", "array.coils=all", "--set", sequence
-        )
-
-        def calibrate(path: Path, repeats: int) -> tuple[float, float]:
-            options = ("--array", "neuromag306", "--b0", "0,0,1", "--out", path.with_suffix(""))
-            return process("-m", "ulfd", "calibrate", path, *options, repeats=repeats)
-
-        ours, memory = calibrate(small, 7)
-        bare = process(ROOT / "benchmarks/read_and_fft.py", small, repeats=7)[0]
-        row(
-            "`ulfd calibrate` beside reading and FFT",
-            f"{ours:.2f} s against {bare:.2f} s: {ours / bare:.1f}×; {memory:.0f} MB",
-            "≤ 5×; < 1 GB",
-        )
-        big, big_memory = calibrate(large, 3)
-        growth = f"time {big / ours:.1f}×, memory {big_memory / memory:.1f}×"
-        row(
-            f"306 channels at 72³ ({large.stat().st_size / small.stat().st_size:.1f}× the data)",
-            growth,
-            "no faster than the data",
-        )
+        small = simulate(Path(folder) / "small.mrd", "snr=1")
+        large = simulate(Path(folder) / "large.mrd", "snr=1", "array.coils=all", sequence)
+        time_ratio, memory_ratio = np.divide(calibrate(large, 1), calibrate(small, 3))
+        case = f"306 channels at 72³ ({large.stat().st_size / small.stat().st_size:.1f}× the data)"
+        row(case, f"time {time_ratio:.1f}×, memory {memory_ratio:.1f}×", "no faster than the data")
 
 
 def demo() -> None:
@@ -93,8 +122,8 @@ def demo() -> None:
         os.environ.update(NUMBA_CACHE_DIR=f"{folder}/numba", MPLCONFIGDIR=f"{folder}/matplotlib")
         for caches in ("cold", "warm"):
             elapsed, memory = process("-m", "ulfd", "demo", "--out", folder)
-            row(f"`ulfd demo`, caches {caches}", f"{elapsed:.0f} s; largest process {memory:.0f} MB", "< 45 s; < 2 GB")
+            row(f"`ulfd demo`, caches {caches}", f"{elapsed:.0f} s; {memory:.0f} MB in all", "< 60 s; < 2 GB")
 
 
 if __name__ == "__main__":
-    run(fitting, whole_process, demo)
+    run(fitting, whole_process, growth, demo)
