@@ -2,9 +2,10 @@ from dataclasses import replace
 
 import pytest
 
-from conftest import MAGNETOMETERS, QUICK
+from conftest import MAGNETOMETERS, QUICK, stating
 from ulfd.calibration.verify import verify
 from ulfd.errors import InputError
+from ulfd.formats.results.calibration_file import load_calibration, save_calibration
 from ulfd.subject.reconstruct import calibrated_image
 from ulfd_sim.scene import Scene
 from ulfd_sim.settings import Phantom, TrueGeometry
@@ -38,3 +39,10 @@ def test_verify_with_a_physical_calibration(realistic, physical_calibration, shi
         realistic, geometry=TrueGeometry(centre=(0.001 + shift, 0.008, -0.009)), phantom=Phantom(shape="head")
     )
     assert verify(head.scan(20, seed=5), physical_calibration, 0.5e-3).outcome == outcome
+
+
+@pytest.mark.parametrize("change", [{"dwell": 2e-3}, {"larmor": 2300}, {"echo": "gradient"}], ids=str)
+def test_a_physical_calibration_is_never_applied_to_other_fields(tmp_path, realistic, physical_calibration, change):
+    stored = load_calibration(save_calibration(physical_calibration, tmp_path))
+    with pytest.raises(InputError, match="Calibrate with this sequence"):
+        calibrated_image(stating(realistic.scan(), **change), stored)

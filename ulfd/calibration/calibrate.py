@@ -72,6 +72,7 @@ def calibrate(scan: Scan, array: SensorArray, options: Options, source: str = "t
         reasons=tuple(stages.hints + reasons if reasons else ()),
         notes=tuple(stages.notes + notes),
         channel_faults=tuple(screening.faults),
+        sequence=scan.sequence,
     )
 
 

@@ -9,6 +9,7 @@ from ulfd.calibration.channels import ChannelFault
 from ulfd.calibration.fit.effect import Finding
 from ulfd.calibration.uncertainty import position_covariance
 from ulfd.encoding.mapping import Mapping
+from ulfd.encoding.sequence import StatedSequence
 from ulfd.errors import InputError, UlfdError
 from ulfd.imaging.scan import Shape
 from ulfd.sensors.array import SensorArray
@@ -65,6 +66,7 @@ class Calibration:
     scan: str = ""
     previous_id: str | None = None
     drift_from_previous: float | None = None
+    sequence: StatedSequence = field(default_factory=StatedSequence)
 
     @property
     def accepted(self) -> bool:

@@ -11,6 +11,7 @@ from ulfd.calibration.options import ModelChoice, Options
 from ulfd.calibration.result import Calibration, Solution
 from ulfd.calibration.uncertainty import error_draws
 from ulfd.calibration.verdict import millimetres
+from ulfd.encoding.physical import PhysicalMapping
 from ulfd.errors import InputError
 from ulfd.imaging.scan import Scan
 
@@ -19,6 +20,8 @@ Outcome = Literal["holds", "drifted", "cannot tell"]
 _FALSE_ALARM = 0.002
 # On a weak signal the covariance comes out up to a seventh too small in amplitude.
 _WEAK_MARGIN = 1.2
+# This much changes the bending of the reference phantom by under 0.1 mm.
+_SAME_CONCOMITANCE = 0.002
 
 
 @dataclass(frozen=True)
@@ -44,7 +47,8 @@ class Verification:
 
 
 def check_sequence(calibration: Calibration, scan: Scan, source: str) -> None:
-    """A calibration holds only for the matrix and field of view that it was made with."""
+    """A calibration holds only for the matrix and field of view that it was made with; a physical one, also the fields."""
+    _check_fields(calibration, scan, source)
     sizes = (calibration.nominal_voxel_size, scan.voxel_size)
     if scan.matrix == calibration.matrix and (not (sizes[0] and sizes[1]) or np.allclose(sizes[0], sizes[1], 1e-4, 0)):
         return
@@ -53,6 +57,22 @@ def check_sequence(calibration: Calibration, scan: Scan, source: str) -> None:
         for matrix, size in zip((calibration.matrix, scan.matrix), sizes, strict=True)
     )
     raise InputError(f"{source} has {given}, but the calibration is for {made}. Calibrate with this sequence.")
+
+
+def _check_fields(calibration: Calibration, scan: Scan, source: str) -> None:
+    mapping, made, given = calibration.trusted().mapping, calibration.sequence, scan.sequence
+    if not (isinstance(mapping, PhysicalMapping) and mapping.concomitance):
+        return
+    if made.concomitance and given.concomitance and abs(made.concomitance - given.concomitance) > _SAME_CONCOMITANCE:
+        raise InputError(
+            f"{source} has a read gradient of {given.concomitance:.1%} of B0, by its Larmor frequency and dwell time, "
+            f"but the calibration is for {made.concomitance:.1%}. Calibrate with this sequence."
+        )
+    if given.echo not in (None, mapping.echo):
+        raise InputError(
+            f"{source} is a {given.echo} echo, but the calibration is for a {mapping.echo} echo. "
+            "Calibrate with this sequence."
+        )
 
 
 def largest_distance(one: Solution, other: Solution, q: np.ndarray) -> float:

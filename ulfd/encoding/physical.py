@@ -19,6 +19,7 @@ import numpy as np
 from ulfd.encoding.harmonics import HARMONICS, REFERENCE_RADIUS, harmonic_tables, linear_table
 from ulfd.encoding.mapping import Mapping, invert
 from ulfd.encoding.polynomial import displacement_tangents, monomials
+from ulfd.encoding.sequence import Echo
 
 # In voxels.
 _TOLERANCE = 1e-7
@@ -58,6 +59,10 @@ class PhysicalMapping(Mapping):
     @property
     def centre(self) -> np.ndarray:
         return np.array(self.matrix) // 2
+
+    @property
+    def echo(self) -> Echo:
+        return "spin" if self.prephasing > 0 else "gradient"
 
     @cached_property
     def gradients(self) -> np.ndarray:

@@ -33,8 +33,7 @@ class Prephasing(ScannerEffect):
         )
 
     def finding(self, outcome: Outcome) -> Finding | None:
-        share = outcome.geometry.physical.prephasing
-        echo = "spin" if share > 0 else "gradient"
+        share, echo = outcome.geometry.physical.prephasing, outcome.geometry.physical.echo
         text = f"a {echo} echo, {'as stated' if self.situation.sequence.echo else 'found from the data'}"
         if outcome.is_clear:
             text += f"; during encoding the read gradient is {share:z.2f} ± {outcome.error():.2f} times the readout's"

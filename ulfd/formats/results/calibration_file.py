@@ -4,7 +4,7 @@ import base64
 import json
 import os
 import secrets
-from dataclasses import asdict, replace
+from dataclasses import asdict, astuple, replace
 from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
@@ -15,6 +15,7 @@ from ulfd.calibration.channels import ChannelFault
 from ulfd.calibration.fit.effect import Finding
 from ulfd.calibration.result import Calibration, Solution
 from ulfd.calibration.verify import drift_between
+from ulfd.encoding.sequence import StatedSequence
 from ulfd.errors import InputError
 from ulfd.formats.atomic import write_text
 from ulfd.formats.results.mapping_json import mapping_document, mapping_from_document, numbers
@@ -29,6 +30,7 @@ FORMAT = "ulfd-calibration"
 VERSION = 2
 # A version 1 document may carry, under this key, the fields in which the true one differs from it.
 NEWER_FIELDS = "version_2"
+_SEQUENCE_KEYS = ("larmor_hz", "dwell_s", "echo", "encoding_time_s")
 
 
 def timestamp() -> str:
@@ -103,6 +105,7 @@ def summary(calibration: Calibration) -> dict[str, Any]:
         "shots": calibration.shots,
         "matrix": calibration.matrix,
         "nominal_voxel_size_m": calibration.nominal_voxel_size,
+        "sequence": dict(zip(_SEQUENCE_KEYS, astuple(calibration.sequence), strict=True)),
         "channel_faults": [asdict(fault) for fault in calibration.channel_faults],
         "previous_id": calibration.previous_id,
         "drift_from_previous_m": calibration.drift_from_previous,
@@ -178,6 +181,7 @@ def parse_calibration(text: bytes, source: object) -> Calibration:
             scan=document["scan"],
             previous_id=document["previous_id"],
             drift_from_previous=document["drift_from_previous_m"],
+            sequence=_sequence(document.get("sequence", {})),
         )
     except InputError:
         raise
@@ -186,6 +190,11 @@ def parse_calibration(text: bytes, source: object) -> Calibration:
         raise InputError(
             f"{source} is not a whole ulfd calibration ({cause}). Give a folder that ulfd wrote."
         ) from None
+
+
+def _sequence(document: dict[str, Any]) -> StatedSequence:
+    larmor, dwell, echo, time = map(document.get, _SEQUENCE_KEYS)
+    return StatedSequence(larmor and float(larmor), dwell and float(dwell), echo, time and float(time))
 
 
 def _solution(document: dict[str, Any], matrix: tuple[int, int, int]) -> Solution:
