@@ -53,5 +53,7 @@ def test_it_inverts_up_to_the_corners(pair):
     np.testing.assert_allclose(mapping.jacobian(q)[:, :, 1], moved / 1e-3, atol=2e-6)
 
 
+@pytest.mark.filterwarnings("error")
 def test_a_voxel_that_no_spin_can_reach_has_no_position(pair):
-    assert np.isnan(pair[1].to_array(np.array([[-200.0, 20, 15]]))).all()
+    r = pair[1].to_array(np.array([[-200.0, 20, 15], [np.nan, 0, 0], [-1e15, 1e15, 0], [24, 20, 15]]))
+    assert np.isnan(r[:3]).all() and r[3] == pytest.approx(pair[1].isocentre)

@@ -47,6 +47,7 @@ class Mapping(ABC):
         return None
 
 
+@np.errstate(all="ignore")
 def invert(
     function: PointMap, derivative: PointMap, targets: np.ndarray, start: np.ndarray, tolerance: float
 ) -> np.ndarray:
@@ -58,6 +59,9 @@ def invert(
         pending, miss = pending[unsolved], miss[unsolved]
         if not len(pending):
             break
-        points[pending] -= np.linalg.solve(derivative(points[pending]), miss[..., None])[..., 0]
+        slopes = derivative(points[pending])
+        # One point on a fold must not stop the others.
+        slopes[np.linalg.det(slopes) == 0] = np.nan
+        points[pending] -= np.linalg.solve(slopes, miss[..., None])[..., 0]
     points[pending] = np.nan
     return points
