@@ -153,9 +153,13 @@ class Devices:
     def _serve_readout(self) -> None:
         request = self._readout.receive(0)
         if request and request["type"] == "configure":
-            self._sequence = Configure(**request)
+            earlier, self._sequence = self._sequence, Configure(**request)
             self._ready_at = time.monotonic() + self._settings.faults.ready_delay
-            self._prepare()
+            try:
+                self._prepare()
+            except InputError as refusal:
+                self._sequence, self._ready_at = earlier, np.inf
+                self._readout.send({"type": "error", "message": str(refusal)})
         if self._sequence and self._ready_at and time.monotonic() >= self._ready_at and self._signal.done():
             self._ready_at = None
             self._readout.send({"type": "ready", "id": self._sequence.id})

@@ -9,7 +9,7 @@ import tarfile
 import pytest
 
 from conftest import ROOT, findings
-from rig import PATIENCE, SMALL, SMALL_SCANNER, Rig, error_mm
+from rig import PATIENCE, SMALL, SMALL_SCANNER, Rig, error_mm, until
 from ulfd.formats.mrd.read import read_scan
 from ulfd_sim.testing import Simulator
 
@@ -57,3 +57,10 @@ def test_the_first_releases_client_gets_images_and_is_told_to_upgrade(rig, tmp_p
     script, environment = [sys.executable, "-c", OLD_SCRIPT, rig.endpoint], os.environ | {"PYTHONPATH": str(tmp_path)}
     shown = subprocess.run(script, cwd=tmp_path, env=environment, capture_output=True, text=True, check=True).stdout
     assert shown.startswith("0.1.0 False") and "Upgrade ulfd" in shown and "cal-000001" in shown
+
+
+def test_a_sequence_that_cannot_be_simulated_is_refused_to_the_daemon(start_simulator, start_rig):
+    simulator = start_simulator(**SMALL_SCANNER, scanner="realistic")
+    rig = start_rig(simulator, sequence={"matrix": [10, 16, 16], "voxel_size": [0.004, 0.012, 0.012], "b0": "25 uT"})
+    assert until(lambda: "Raise sequence.b0" in rig.status()["hardware"]["problem"])
+    simulator.check_running()
