@@ -4,6 +4,7 @@ import atexit
 import gc
 import math
 import shutil
+import warnings
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
@@ -15,7 +16,7 @@ from ulfd.calibration.options import DEFAULT_DRIFT_TOLERANCE, DEFAULT_TOLERANCE,
 from ulfd.cli.array import ARRAY_HELP, CoilTypes, Exclude, array_from_options
 from ulfd.cli.terminal import REJECTED, AsJson, print_json, print_rows, printable
 from ulfd.encoding.sequence import ENCODING_TIMES, Echo
-from ulfd.errors import InputError
+from ulfd.errors import InputError, UlfdWarning
 
 if TYPE_CHECKING:
     from ulfd.calibration.result import Calibration
@@ -61,6 +62,7 @@ def print_calibration(calibration: "Calibration") -> None:
 
 def _accepted(folder: Path) -> "Calibration":
     from ulfd.formats.results.calibration_file import load_calibration
+    from ulfd.sensors.former_wires import STALE_REASON, has_former_wires
 
     calibration = load_calibration(folder)
     if not calibration.accepted:
@@ -68,6 +70,8 @@ def _accepted(folder: Path) -> "Calibration":
             printable(f"error: the calibration in {folder} was rejected. {' '.join(calibration.reasons)}"), err=True
         )
         raise typer.Exit(REJECTED)
+    if has_former_wires(calibration.array):
+        warnings.warn(f"the calibration in {folder} is stale: {STALE_REASON}. Calibrate again.", UlfdWarning, 2)
     return calibration
 
 

@@ -22,6 +22,17 @@ def is_former_wiring(stored: SensorArray, current: SensorArray) -> bool:
     return all(_same_wires(old, new) or _same_wires(_corrected(old), new) for old, new in pairs)
 
 
+def has_former_wires(array: SensorArray) -> bool:
+    """For the arrays that surely came from coil types. A typed coil may rightly lie at its position."""
+    typed = array.name.lower().endswith((".csv", ".tsv", ".txt", ".yaml", ".yml"))
+    return not typed and any(
+        sensor.coil in _CORRECTED
+        and abs((sensor.loops[0].vertices[0] - sensor.position) @ sensor.normal) < _SAME_PLACE
+        and sensor.loops[0].turns == 1
+        for sensor in array.sensors
+    )
+
+
 def _corrected(sensor: Sensor) -> Sensor:
     heights = _CORRECTED[sensor.coil].heights if sensor.coil in _CORRECTED else (0.0,)
     loops = tuple(
