@@ -30,6 +30,7 @@ def test_noiseless_scans_are_accepted_without_bias_or_a_first_guess(geometry, ph
     assert (calibration.model, calibration.channel_faults, calibration.solution.gains) == ("affine", (), {})
 
 
+@pytest.mark.slow
 def test_the_uncertainty_is_honest(quick):
     q, r = quick.probes
     calibrations = [fit(quick, quick.scan(3, seed), tolerance=0.005) for seed in range(8)]
@@ -59,6 +60,7 @@ def test_whitening_by_the_real_covariance_lowers_the_error(quick, shared, noise_
 
 
 @pytest.mark.parametrize("recording", ["test-ave.fif.gz", "test_ctf_comp_raw.fif"])
+@pytest.mark.slow
 def test_real_helmets_calibrate(shared, recording):
     scene = Scene(load_array(str(shared / "mne" / recording)), phantom=Phantom(centre=(0, 0.005, -0.015)), **QUICK)
     assert worst_mm(scene, fit(scene, scene.scan())) < 0.15

@@ -19,6 +19,7 @@ def test_the_published_gradient_is_right(six_mm):
 
 
 @pytest.mark.parametrize(("inhomogeneity", "snr", "b0"), [(0, 1, None), (0.6, 5, (0, 0, 1))])
+@pytest.mark.slow
 def test_the_published_method_finds_the_phantom_and_the_mapping(inhomogeneity, snr, b0):
     scene = Scene(MAGNETOMETERS, phantom=Phantom(inhomogeneity=inhomogeneity), **SIX_MM)
     calibration = fit(scene, scene.scan(snr), method="published", b0=b0, tolerance=0.003)
@@ -26,6 +27,7 @@ def test_the_published_method_finds_the_phantom_and_the_mapping(inhomogeneity, s
     assert ("uneven polarisation" in calibration.notes[-1]) == bool(inhomogeneity)
 
 
+@pytest.mark.slow
 def test_the_published_method_fits_quadratic_mappings(distorted):
     calibration = fit(distorted, distorted.scan(20), method="published", model="quadratic")
     assert calibration.model == "quadratic"

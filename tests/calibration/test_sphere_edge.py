@@ -1,6 +1,9 @@
+import pytest
+
 from conftest import fit, worst_mm
 
 
+@pytest.mark.slow
 def test_the_spheres_radius_helps_and_is_checked(six_mm):
     scan = six_mm.scan(2)
     free, constrained = fit(six_mm, scan), fit(six_mm, scan, sphere_radius=0.085)

@@ -44,6 +44,7 @@ def test_the_wrong_helmet_is_rejected(quick):
     assert not fit(replace(quick, array=SensorArray("wrong", renamed)), quick.scan(10)).accepted
 
 
+@pytest.mark.slow
 def test_a_wrong_b0_is_pointed_out(quick):
     assert "suggest B0" in fit(quick, quick.scan(10), b0=(0, 0, -1)).reasons[0]
     assert "from the given direction" in " ".join(fit(quick, quick.scan(10), b0=(0.06, 0, 1), tolerance=0.5e-3).reasons)

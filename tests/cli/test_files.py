@@ -13,6 +13,7 @@ from ulfd_sim.settings import TrueGeometry
 
 
 @pytest.mark.parametrize("method", ["likelihood", "published"])
+@pytest.mark.slow
 def test_the_reference_scan_calibrates_from_the_command_line(shared, tmp_path, method):
     options = ["--array", "neuromag306", "--b0", "0.6,0,0.8", "--method", method, "--out", tmp_path]
     assert "left-handed" in command("calibrate", shared / "scans/vectorview-sphere.mrd", *options).stdout
@@ -22,6 +23,7 @@ def test_the_reference_scan_calibrates_from_the_command_line(shared, tmp_path, m
     assert np.linalg.norm(ulfd.load_calibration(tmp_path).to_array(q) - r, axis=1).max() < 0.2e-3
 
 
+@pytest.mark.slow
 def test_exit_statuses_and_nothing_overwritten(tmp_path, quick, quick_calibration):
     out = save_calibration(quick_calibration, tmp_path / "out").parent
     moved = replace(quick, geometry=TrueGeometry(centre=(0.001, 0.008, -0.007)))

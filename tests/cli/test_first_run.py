@@ -4,12 +4,14 @@ import shlex
 
 import nibabel
 import psutil
+import pytest
 
 import ulfd
 from conftest import ROOT, command
 from rig import error_mm
 
 
+@pytest.mark.slow
 def test_the_demo_runs_on_the_realistic_scanner_and_leaves_no_process(tmp_path):
     shown = command("demo", "--out", tmp_path).stdout
     assert float(re.search(r"([\d.]+) mm at most", shown)[1]) < 0.5
@@ -22,6 +24,7 @@ def test_the_demo_runs_on_the_realistic_scanner_and_leaves_no_process(tmp_path):
     assert not [p for p in psutil.process_iter(["cmdline"]) if str(tmp_path) in " ".join(p.info["cmdline"] or [])]
 
 
+@pytest.mark.slow
 def test_the_quick_starts_file_commands_run(tmp_path):
     block = re.search(r"## Work on files.*?```sh\n(.*?)```", (ROOT / "docs/quick-start.md").read_text(), re.DOTALL)[1]
     for program, *arguments in map(shlex.split, block.splitlines()):

@@ -41,22 +41,26 @@ def test_sick_channels(rig):
     assert len(rig.status()["channel_faults"]) == 7
 
 
+@pytest.mark.slow
 def test_gain_and_phase_scatter(rig):
     calibration, _ = calibrate(rig, gain_scatter=0.03, phase_scatter_deg=3)
     assert_right(rig, calibration)
     assert "gains scatter" in calibration.solution.findings[0].text
 
 
+@pytest.mark.slow
 def test_flux_jumps_and_transients(rig):
     calibration, scan = calibrate(rig, flux_jumps=0.1, transient=100)
     assert_right(rig, calibration)
     assert 3 < scan["counts"]["spoiled"] < 40
 
 
+@pytest.mark.slow
 def test_mains_and_correlated_noise(rig):
     assert_right(rig, calibrate(rig, mains=50, correlated_noise=5)[0])
 
 
+@pytest.mark.slow
 def test_larmor_drift(rig):
     calibration, scan = calibrate(rig, drift_hz_per_shot=0.05)
     assert_right(rig, calibration)
@@ -65,6 +69,7 @@ def test_larmor_drift(rig):
     )
 
 
+@pytest.mark.slow
 def test_lost_doubled_reordered_and_corrupt_messages(rig):
     calibration, scan = calibrate(rig, lost=0.05, doubled=0.05, reordered=0.05, corrupt=0.05)
     assert_right(rig, calibration)
@@ -74,6 +79,7 @@ def test_lost_doubled_reordered_and_corrupt_messages(rig):
 @pytest.mark.parametrize(
     "faults", [{"oversized_at": 40}, {"stall_at": 40, "stall": 4}, {"restart_at": 40, "ready_delay": 1.5}], ids=str
 )
+@pytest.mark.slow
 def test_broken_links_are_mended(rig, faults):
     calibration, scan = calibrate(rig, **faults)
     assert_right(rig, calibration)

@@ -64,6 +64,7 @@ def test_a_killed_scan_resumes_with_only_the_missing_shots(start_rig, simulator)
     ("change", "why"),
     [({"sequence": {"b0": "51 uT"}}, "sequence changed"), ({"acquisition": {"resume_within": 0}}, "longer than")],
 )
+@pytest.mark.slow
 def test_a_scan_that_cannot_resume_is_kept(start_rig, simulator, change, why):
     rig = start_rig(simulator).idle()
     scan_id, journalled = killed_midway(rig, rig.client.start_scan)
@@ -75,6 +76,7 @@ def test_a_scan_that_cannot_resume_is_kept(start_rig, simulator, change, why):
     )
 
 
+@pytest.mark.slow
 def test_a_killed_calibration_resumes_and_is_tied_to_its_setup(start_rig, simulator):
     rig = start_rig(simulator).idle()
     killed_midway(rig, rig.client.start_calibration)

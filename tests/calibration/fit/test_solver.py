@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from threadpoolctl import threadpool_limits
 
 from ulfd.calibration.effects.pose import Pose
 from ulfd.calibration.effects.situation import Situation
@@ -38,7 +39,8 @@ def solved(scene, gain, snr):
     mapping = PolynomialMapping.affine(np.array(truth["A_m"]), np.array(truth["b_m"]) + 1e-3)
     start = Geometry(scene.matrix, mapping, precession_frame(scene.b0), problem.array, np.ones(102, complex))
     effects = [Pose(Situation(start, scan.sequence, "auto", True)), LeftAmplifier()]
-    return solve(problem, effects, Estimate(start), FINE)
+    with threadpool_limits(1, "blas"):
+        return solve(problem, effects, Estimate(start), FINE)
 
 
 def test_a_new_effect_is_fitted_where_the_data_call_for_it(quick):

@@ -12,6 +12,7 @@ from ulfd_sim.settings import Phantom, TrueGeometry
 
 
 @pytest.mark.parametrize("left_handed", [False, True])
+@pytest.mark.slow
 def test_a_marker_lands_in_its_place_in_mnes_head_frame(shared, tmp_path, left_handed):
     geometry = TrueGeometry(left_handed=left_handed, shear=0.02, rotation_deg=(20, -30, 50))
     scene = Scene(MAGNETOMETERS, geometry, Phantom(shape="head"), **SIX_MM)
