@@ -47,7 +47,7 @@ class Verification:
 
 
 def check_sequence(calibration: Calibration, scan: Scan, source: str) -> None:
-    """A calibration holds only for the matrix and field of view that it was made with; a physical one, also the fields."""
+    """A calibration holds only for the matrix, field of view and concomitant fields that it was made with."""
     _check_fields(calibration, scan, source)
     sizes = (calibration.nominal_voxel_size, scan.voxel_size)
     if scan.matrix == calibration.matrix and (not (sizes[0] and sizes[1]) or np.allclose(sizes[0], sizes[1], 1e-4, 0)):
