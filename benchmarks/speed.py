@@ -11,10 +11,9 @@ from pathlib import Path
 
 import numpy as np
 import psutil
-from threadpoolctl import threadpool_limits
 
 import plain_published
-from common import ROOT, fit, largest_miss, published_on_true_mask, row, run, scene
+from common import ROOT, fit, in_parallel, largest_miss, published_on_true_mask, row, run, scene
 from ulfd.imaging.fourier import voxel_grid
 from ulfd.sensors.profiles import precession_frame
 from ulfd_sim.settings import REALISTIC
@@ -71,18 +70,15 @@ def fitting() -> None:
         f"{ours:.2f} s against {plain:.1f} s: {plain / ours:.1f}× faster",
         "≥ 10×",
     )
-    for name, model, each in (
-        ("ideal scene", "affine", of),
-        ("realistic scanner", "quadratic", scene(physics=REALISTIC)),
-    ):
-        scan = each.scan(5)
-        with threadpool_limits(1, "blas"):
-            theirs = seconds(partial(published_on_true_mask, each, scan, model=model), 3)
-        ours = seconds(partial(fit, each, scan), 3)
-        row(
-            f"{name}: beside the published method on ulfd's kernel and threads",
-            f"{ours:.2f} s against {theirs:.2f} s: {ours / theirs:.1f}× as long",
-        )
+
+
+def same_kernel() -> None:
+    """The published method is given ulfd's field kernel and the true mask. Each runs on one core."""
+    for name, model, of in (("ideal scene", "affine", scene()), ("realistic", "quadratic", scene(physics=REALISTIC))):
+        scan = of.scan(5)
+        works = (partial(fit, of, scan), partial(published_on_true_mask, of, scan, model=model))
+        ((ours, theirs),) = in_parallel(lambda _, works=works: [seconds(work, 3) for work in works], [0])
+        row(f"{name}: the fit beside the published one", f"{ours:.2f} s against {theirs:.2f} s: {ours / theirs:.2f}")
 
 
 def calibrate(path: Path, repeats: int) -> tuple[float, float]:
@@ -126,4 +122,4 @@ def demo() -> None:
 
 
 if __name__ == "__main__":
-    run(fitting, whole_process, growth, demo)
+    run(fitting, same_kernel, whole_process, growth, demo)
