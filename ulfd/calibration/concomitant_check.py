@@ -50,10 +50,9 @@ def physical_start(fit: Fit, mapping: PhysicalMapping, is_last_look: bool) -> Ph
             "Correct that, or leave it out to have it found."
         )
     sign = 1.0 if (sequence.echo or echo) == "spin" else -1.0
+    readout = mapping.matrix[0] * (sequence.dwell or 0)
     # Unless stated, the encoding is first taken to last half the readout.
-    haste = (
-        mapping.matrix[0] * sequence.dwell / sequence.encoding_time if sequence.dwell and sequence.encoding_time else 2
-    )
+    haste = readout / sequence.encoding_time if readout and sequence.encoding_time else 2.0
     return replace(mapping, concomitance=concomitance, prephasing=sign, haste=-sign * haste)
 
 
@@ -65,8 +64,6 @@ def _measure(fit: Fit, distortion_is_free: bool) -> tuple[float, float, float, f
     posterior = fit.posterior.inference.given(kept | dict.fromkeys(tested, _WIDENING))
     values, covariance = posterior.of(*(effect for effect in tested if isinstance(effect, ConcomitantFields)))
     mix = np.array([[1, 1], [1, -1]])
-    (reading, encoding), errors = (
-        mix @ values,
-        np.hypot(np.sqrt(np.diag(mix @ covariance @ mix.T)), _MODEL_ERROR * fit.model.detail.read),
-    )
+    reading, encoding = mix @ values
+    errors = np.hypot(np.sqrt(np.diag(mix @ covariance @ mix.T)), _MODEL_ERROR * fit.model.detail.read)
     return float(reading), float(errors[0]), float(encoding), float(errors[1])

@@ -25,6 +25,7 @@ from ulfd.calibration.fit.problem import NoSolution, Problem
 from ulfd.calibration.fit.solver import Fit, solve
 from ulfd.calibration.options import ModelChoice, Options
 from ulfd.calibration.screening import Screening
+from ulfd.encoding.physical import PhysicalMapping
 from ulfd.encoding.polynomial import PolynomialMapping
 from ulfd.sensors.profiles import precession_frame
 
@@ -32,13 +33,7 @@ _HOPELESS_MISFIT = 0.3
 _MIRROR_CHI_SQUARE = 100.0
 # The coarse fits take only the effects that are large. In the first, all but the first two are only watched.
 _COARSE_AFFINE: Kinds = (Pose, FieldDirection, Distortion, ConcomitantFields, GradientEchoFields)
-_COARSE_PHYSICAL: Kinds = (
-    Pose,
-    FieldDirection,
-    EncodingTime,
-    GradientNonlinearity,
-    Relaxation,
-)
+_COARSE_PHYSICAL: Kinds = (Pose, FieldDirection, EncodingTime, GradientNonlinearity, Relaxation)
 
 
 class Stages:
@@ -50,7 +45,25 @@ class Stages:
         self.hints: list[str] = []
 
     def run(self) -> tuple[Fit, ChannelComparison]:
-        problem, options = self._screening.problem(), self._options
+        coarse, options = self._locate(), self._options
+        # The published method is judged against the best fit that there is.
+        model = "auto" if options.method == "published" else options.model
+        detail, pose = SHARP if options.sphere_radius else FINE, coarse.geometry.physical
+        if model not in ("auto", "physical"):
+            return self._fine(coarse.problem, Estimate(coarse.geometry), detail, model)
+        if mapping := physical_start(coarse, pose, is_last_look=False):
+            return self._physical(coarse, mapping, detail, model)
+
+        fit, comparison = self._fine(coarse.problem, Estimate(coarse.geometry), detail, "auto")
+        mapping = physical_start(fit, pose, is_last_look=True)
+        if mapping or model == "physical":
+            return self._physical(self._coarse(fit.problem, fit.estimate.start), mapping or pose, detail, model)
+        other = self._as_quadratic(fit) if fit.has_fitted(Distortion) else None
+        return (other, ChannelComparison(other)) if other else (fit, comparison)
+
+    def _locate(self) -> Fit:
+        """A coarse affine fit, without the channels that are plainly sick."""
+        problem = self._screening.problem()
         if problem.scan.reach.min() < verdict.FEWEST_CYCLES:
             raise NoSolution(
                 f"The scan is too coarse: it needs at least {2 * verdict.FEWEST_CYCLES + 1} central samples "
@@ -60,25 +73,16 @@ class Stages:
         residual = verdict.Residual.of(fit)
         if residual.misfit > _HOPELESS_MISFIT:
             raise NoSolution(*residual.reasons())
-        if plane := flat_plane(fit.problem.array):
-            fit = self._choose_side(fit, *plane)
+        plane = flat_plane(fit.problem.array)
+        return self._choose_side(fit, *plane) if plane else fit
 
-        # The published method is judged against the best fit that there is.
-        model = "auto" if options.method == "published" else options.model
-        may_be_physical, detail = model in ("auto", "physical"), SHARP if options.sphere_radius else FINE
-        mapping = physical_start(fit, fit.geometry.physical, is_last_look=False) if may_be_physical else None
-        if mapping is None:
-            without = "auto" if model == "physical" else model
-            fine, comparison = self._fine(fit.problem, Estimate(fit.geometry), detail, without)
-            mapping = physical_start(fine, fit.geometry.physical, is_last_look=True) if may_be_physical else None
-            if mapping is None and model != "physical":
-                other = self._as_quadratic(fine) if model == "auto" and fine.has_fitted(Distortion) else None
-                return (other, ChannelComparison(other)) if other else (fine, comparison)
-            fit = self._coarse(fine.problem, fine.estimate.start)
-        start = Estimate(replace(fit.geometry, mapping=mapping or fit.geometry.physical))
-        rough = self._solve(fit.problem, start, replace(COARSE, degree=3), model, _COARSE_PHYSICAL)
-        detail = for_concomitant_fields(detail, rough.geometry.physical, verdict.paper_snr(fit))
-        return self._fine(fit.problem, rough.estimate, detail, model)
+    def _physical(
+        self, coarse: Fit, mapping: PhysicalMapping, detail: Detail, model: ModelChoice
+    ) -> tuple[Fit, ChannelComparison]:
+        start = Estimate(replace(coarse.geometry, mapping=mapping, frame=mapping.frame))
+        rough = self._solve(coarse.problem, start, replace(COARSE, degree=3), model, _COARSE_PHYSICAL)
+        detail = for_concomitant_fields(detail, mapping, verdict.paper_snr(coarse))
+        return self._fine(coarse.problem, rough.estimate, detail, model)
 
     def _fine(
         self, problem: Problem, estimate: Estimate, detail: Detail, model: ModelChoice

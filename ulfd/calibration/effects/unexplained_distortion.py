@@ -15,14 +15,14 @@ class UnexplainedDistortion(ScannerEffect):
     """Shifts by the cubic terms, and by the quadratic ones too unless `Distortion` has those."""
 
     role = Role.WATCHED
-    # Cubic terms have so much leverage at the rim that the model's own error can move them this far.
-    matters = 0.3e-3
 
     def __init__(self, situation: Situation) -> None:
         super().__init__(situation)
         self._terms = slice(4 if situation.is_physical else 10, 20)
         self.size = 3 * (self._terms.stop - self._terms.start)
         self.spread = np.full(self.size, 0.3e-3)
+        # Without fitted harmonics, the model's own error can move the cubic terms by 0.3 mm at the rim.
+        self.matters = 0.1e-3 if situation.is_physical else 0.3e-3
 
     def apply(self, geometry: Geometry, values: np.ndarray) -> Geometry:
         raise TypeError("no mapping can hold these terms, so they are only watched")
