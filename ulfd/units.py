@@ -16,6 +16,7 @@ UNITS: dict[str, dict[str, float]] = {
     "magnetic field": {"T": 1, "mT": 1e-3, "nT": 1e-9} | {f"{u}T": 1e-6 for u in _MICRO},
     "frequency": {"Hz": 1, "kHz": 1e3, "S/s": 1, "kS/s": 1e3},
 }
+_SHARES = {"": 1.0, "%": 1e-2, "ppm": 1e-6}
 _QUANTITY = re.compile(r"([-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)\s*(\S*)")
 
 
@@ -34,6 +35,21 @@ Length = Annotated[float, BeforeValidator(partial(parse_quantity, dimension="len
 Duration = Annotated[float, BeforeValidator(partial(parse_quantity, dimension="time"))]
 FieldStrength = Annotated[float, BeforeValidator(partial(parse_quantity, dimension="magnetic field"))]
 Frequency = Annotated[float, BeforeValidator(partial(parse_quantity, dimension="frequency"))]
+
+
+def share_up_to(most: float) -> BeforeValidator:
+    """A fraction, which may be typed as `0.02`, `2 %` or `20000 ppm`."""
+
+    def parse(value: object) -> float:
+        match = _QUANTITY.fullmatch(str(value).strip())
+        share = float(match[1]) * _SHARES.get(match[2], math.nan) if match else math.nan
+        if not 0 <= share <= most:
+            raise InputError(
+                f"{value!r} is not a share from 0 to {most:g}. Write it as in {most / 5:g} or {most / 5:.1%}."
+            )
+        return share
+
+    return BeforeValidator(parse)
 
 
 def between(low: float, high: float, unit: str) -> AfterValidator:

@@ -10,7 +10,7 @@ from ulfd.errors import InputError
 from ulfd.formats.yaml_settings import Settings, validate
 from ulfd.remote import endpoints
 from ulfd.sensors.array import SensorArray
-from ulfd.units import Duration, Frequency, Length, between
+from ulfd.units import Duration, Frequency, Length, between, share_up_to
 
 Coordinate = Annotated[Length, between(-1, 1, "m")]
 Point = tuple[Coordinate, Coordinate, Coordinate]
@@ -58,17 +58,17 @@ class Phantom(Settings):
     phase_deg: float = 0.0
 
 
-Flaw = Annotated[float, Field(ge=0, le=0.1)]
+Flaw = Annotated[float, share_up_to(0.1)]
 
 
 class Physics(Settings):
     """The defaults are the paper's idealised scanner."""
 
     concomitant: bool = False
-    t2: Annotated[Duration, between(0.01, 1e6, "s")] | None = None
+    t2: Annotated[Duration, between(0.01, 10, "s")] | None = None
     gradient_nonlinearity: Flaw = 0.0
     gradient_asymmetry: Flaw = 0.0
-    b0_unevenness: Annotated[float, Field(ge=0, le=0.01)] = 0.0
+    b0_unevenness: Annotated[float, share_up_to(0.01)] = 0.0
     seed: int = Field(default=0, ge=0)
 
 

@@ -28,3 +28,18 @@ def test_the_truth_of_an_ideal_scanner_is_its_affine_mapping():
     truth, (q, r) = scene.truth(), scene.probes
     assert q @ scene.scanner.voxel_axes.T + truth["b_m"] == pytest.approx(r, abs=1e-9)
     assert truth["A_m"] == scene.scanner.voxel_axes.tolist()
+
+
+@pytest.mark.parametrize("typed", [0.001, "0.1 %", "1000ppm"])
+def test_a_share_may_have_a_unit(typed):
+    assert SimulatorSettings().changed({"physics": {"b0_unevenness": typed}}).physics.b0_unevenness == pytest.approx(
+        0.001
+    )
+
+
+@pytest.mark.parametrize(
+    ("key", "value", "remedy"), [("gradient_nonlinearity", 2, "0.02 or 2.0%"), ("t2", 100, "unit")]
+)
+def test_a_forgotten_unit_is_caught(key, value, remedy):
+    with pytest.raises(InputError, match=remedy):
+        SimulatorSettings().changed({"physics": {key: value}})
