@@ -46,3 +46,10 @@ def test_a_physical_calibration_is_never_applied_to_other_fields(tmp_path, reali
     stored = load_calibration(save_calibration(physical_calibration, tmp_path))
     with pytest.raises(InputError, match="Calibrate with this sequence"):
         calibrated_image(stating(realistic.scan(), **change), stored)
+
+
+@pytest.mark.slow
+def test_an_unstated_change_of_echo_is_named(realistic, physical_calibration):
+    other = replace(realistic, sequence=realistic.sequence.model_copy(update={"echo": "gradient"}))
+    result = verify(other.scan(10), physical_calibration, 0.5e-3)
+    assert result.outcome == "drifted" and "shows a gradient echo" in result.message

@@ -75,6 +75,16 @@ def _check_fields(calibration: Calibration, scan: Scan, source: str) -> None:
         )
 
 
+def _other_echo(stored: Solution, own: Solution) -> str:
+    """A scan need not state its echo, so this can be the cause of what looks like a drift."""
+    echoes = [
+        s.mapping.echo for s in (own, stored) if isinstance(s.mapping, PhysicalMapping) and s.mapping.concomitance
+    ]
+    if len(set(echoes)) < 2:
+        return ""
+    return f"The scan shows a {echoes[0]} echo, but the calibration is for a {echoes[1]} echo. "
+
+
 def largest_distance(one: Solution, other: Solution, q: np.ndarray) -> float:
     return float(np.linalg.norm(one.mapping.to_array(q) - other.mapping.to_array(q), axis=1).max())
 
@@ -116,7 +126,7 @@ def verify(scan: Scan, calibration: Calibration, tolerance: float, source: str =
     too_weak = own.predicted_error > tolerance
     outcome: Outcome
     if drift > max(tolerance, alarm_level * (_WEAK_MARGIN if too_weak else 1)):
-        outcome, message = "drifted", f"{found}, over {limit}. Calibrate again."
+        outcome, message = "drifted", f"{found}, over {limit}. {_other_echo(stored, own)}Calibrate again."
     elif drift > tolerance or too_weak:
         outcome, message = "cannot tell", f"{found}. The signal is too weak to judge that against {limit}."
     else:

@@ -147,6 +147,7 @@ def reconstruct(
     as_json: AsJson = False,
 ) -> None:
     """Make a NIfTI image of a scan."""
+    from ulfd.encoding.physical import PhysicalMapping
     from ulfd.formats.mrd.read import read_scan
     from ulfd.formats.results.nifti import Provenance, check_nifti_name, write_nifti
     from ulfd.subject.reconstruct import calibrated_image, uncalibrated_image
@@ -167,6 +168,9 @@ def reconstruct(
         return
     place = f"in the array frame of calibration {stored.id}" if stored else "UNCALIBRATED (no position; nominal voxels)"
     print(printable(f"Wrote {out}: {'×'.join(map(str, volume.data.shape))} voxels, {place}."))
+    mapping = stored.trusted().mapping if stored else None
+    if isinstance(mapping, PhysicalMapping) and mapping.concomitance and not data.sequence.echo:
+        print(f"The scan does not state its echo; a {mapping.echo} echo was assumed. `ulfd verify` checks that.")
     if not data.is_complete:
         detail = "×".join(str(n) for n in map(min, data.matrix, 2 * data.reach + 1)) + " voxels"
         print(
