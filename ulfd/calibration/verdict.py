@@ -5,7 +5,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ulfd.calibration.fit.effect import Role
 from ulfd.calibration.fit.slices import SMOOTHED_NOISE, smooth_across_slices
 from ulfd.calibration.fit.solver import Fit
 from ulfd.encoding.mapping import Mapping
@@ -22,7 +21,6 @@ _MOST_RESIDUAL = 1.6
 _ERROR_PER_MISFIT = 0.15e-3 / 0.01
 # The slice model's own bias stays below this.
 MODEL_ERROR = 0.05e-3
-_SIGNIFICANT = 1e-4
 
 NO_SIGNAL = "The scan holds no signal above the noise. Check that the helmet is not empty, and the polarising coil."
 
@@ -77,15 +75,13 @@ class Residual:
 
 def unmodelled_effects(fit: Fit) -> dict[str, float]:
     """Significant effects that were not fitted, as sentences, with the error in metres that each causes."""
-    posterior, effects, sentence = fit.posterior, defaultdict[str, float](float), ""
-    for effect in fit.effects:
-        if effect.role is Role.WATCHED and (evidence := posterior.evidence(effect)).p_value < _SIGNIFICANT:
-            if evidence.shift > effect.matters:
-                # What is left of an earlier effect counts in the error, but is not blamed on anything else.
-                if not (sentence and any(map(effect.excludes, posterior.choice))):
-                    sentence = effect.complaint(evidence)
-                effects[sentence] += evidence.shift
-            posterior = posterior.including(effect)
+    effects, sentence, unfitted = defaultdict[str, float](float), "", fit.unfitted()
+    for effect, evidence in unfitted.items():
+        if evidence.shift > effect.matters:
+            # What is left of an earlier effect counts in the error, but is not blamed on anything else.
+            if not (sentence and any(effect.excludes(other) for other in unfitted if other is not effect)):
+                sentence = effect.complaint(evidence)
+            effects[sentence] += evidence.shift
     return effects
 
 

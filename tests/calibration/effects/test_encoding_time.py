@@ -14,3 +14,5 @@ def test_a_wrong_encoding_time_is_pointed_out_and_counted(realistic, physical_ca
     calibration = fit(realistic, stating(realistic.scan(25), encoding_time=0.04))
     assert "encoding time near 19 ms" in " ".join(calibration.notes + calibration.reasons)
     assert calibration.solution.predicted_error > physical_calibration.predicted_error + 0.1e-3
+    found = {finding.name: finding.text for finding in calibration.solution.findings}
+    assert "contradict" in found["Encoding"] and "Tissues" not in found

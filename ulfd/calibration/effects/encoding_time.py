@@ -49,6 +49,8 @@ class EncodingTime(ScannerEffect):
         if not readout:
             return Finding("Encoding", f"it lasts {1 / haste:.2f} ± {outcome.error() / haste**2:.2f} of the readout")
         time = readout / haste
+        if outcome.is_clear and not outcome.fitted:
+            return Finding("Encoding", f"it is stated as {time * 1e3:.1f} ms, which the data contradict")
         error = f" ± {time * outcome.error() / haste * 1e3:.1f} ms, fitted" if outcome.fitted else " ms, as stated"
         return Finding("Encoding", f"it lasts {time * 1e3:.1f}{error}", {"encoding_time_s": time})
 

@@ -19,6 +19,7 @@ from ulfd.calibration.fit.slices import SliceModel, Slices
 from ulfd.encoding.polynomial import displacement_tangents
 
 _MOST_STEPS = 15
+_SIGNIFICANT = 1e-4
 # The log of the odds above which an effect is reported as found.
 _CLEAR = np.log(50)
 _PROBE_POINTS = 300
@@ -58,13 +59,24 @@ class Fit:
     def has_fitted(self, kind: type[Effect]) -> bool:
         return any(isinstance(effect, kind) for effect in self.posterior.choice)
 
-    def findings(self) -> list[Finding]:
-        found = []
+    def unfitted(self) -> dict[Effect, Evidence]:
+        """The watched effects that the data show. Each is tested beside those before it."""
+        posterior, shown = self.posterior, {}
         for effect in self.effects:
-            fitted = effect in self.posterior.choice
-            is_clear = fitted and (effect.spread is None or self.posterior.log_odds(effect) > _CLEAR)
-            outcome = Outcome(self.geometry, self.estimate.of(effect), self.posterior.of(effect)[1], fitted, is_clear)
-            found.append(effect.finding(outcome))
+            if effect.role is Role.WATCHED and posterior.evidence(effect).p_value < _SIGNIFICANT:
+                shown[effect], posterior = posterior.evidence(effect), posterior.including(effect)
+        return shown
+
+    def findings(self) -> list[Finding]:
+        # A fitted effect may only be making up for one that could not be fitted, so it must stand beside those too.
+        unfitted = {effect: evidence.widening for effect, evidence in self.unfitted().items()}
+        fair, found = self.posterior.inference.given(self.posterior.choice | unfitted), []
+        for effect in self.effects:
+            is_clear = effect in fair.choice and (effect.spread is None or fair.log_odds(effect) > _CLEAR)
+            values, covariance = self.estimate.of(effect), self.posterior.of(effect)[1]
+            found.append(
+                effect.finding(Outcome(self.geometry, values, covariance, effect in self.posterior.choice, is_clear))
+            )
         return [finding for finding in found if finding]
 
     def tangents(self, q: np.ndarray) -> np.ndarray:
