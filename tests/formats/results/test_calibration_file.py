@@ -1,9 +1,11 @@
 import json
+import re
 
 import numpy as np
 import pytest
 
 import ulfd
+from conftest import ROOT
 from ulfd.formats.results.calibration_file import save_calibration
 
 
@@ -40,9 +42,10 @@ def test_only_a_physical_mapping_needs_version_2(tmp_path, quick_calibration, ph
     assert [document["version"] for document in documents] == [1, 2]
 
 
-def test_the_polynomial_follows_the_physical_mapping_over_the_field_of_view(tmp_path, physical_calibration):
-    polynomial = json.loads(save_calibration(physical_calibration, tmp_path).read_text())["mapping"]["polynomial"]
+def test_the_manuals_polynomial_follows_the_physical_mapping_over_the_field_of_view(tmp_path, physical_calibration):
+    document = json.loads(save_calibration(physical_calibration, tmp_path).read_text())
     q = np.random.default_rng(0).uniform(0, physical_calibration.matrix, (5000, 3))
-    x = (q - polynomial["centre"]) / polynomial["scale"]
-    r = np.prod(x[:, None] ** polynomial["powers"], axis=2) @ np.transpose(polynomial["coefficients_m"])
+    names = {"np": np, "document": document, "q": q.tolist()}
+    exec(re.search(r"```python\n(.*?)```", (ROOT / "docs/formats.md").read_text(), re.DOTALL)[1], names)
+    r = names["r"]
     assert np.linalg.norm(r - physical_calibration.to_array(q), axis=1).max() < 0.02e-3
