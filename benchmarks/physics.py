@@ -23,6 +23,7 @@ from common import (
 )
 from ulfd.calibration.calibrate import calibrate
 from ulfd.calibration.options import Options
+from ulfd.calibration.shot_plan import short_plan
 from ulfd.daemon.config import SequenceSettings
 from ulfd.formats.mrd.read import read_scan
 from ulfd_sim.scene import Scene
@@ -85,16 +86,23 @@ def flaws() -> None:
 
 
 def noisy() -> None:
-    def scanner(seed: int) -> list[tuple[float, float]]:
+    def scanner(seed: int) -> list[list[tuple[float, float]]]:
         of = Scene(MAGNETOMETERS, physics=REALISTIC.model_copy(update={"seed": seed}))
-        results = [fit(of, of.scan(5, 5 * seed + draw, central_lines(of)), b0=None) for draw in range(5)]
-        return [(largest_error(of, c), c.predicted_error * 1e3) if c.accepted else (np.nan, np.nan) for c in results]
+        plans = (central_lines(of), short_plan(of.matrix, of.voxel_size, 300))
+        results = [[fit(of, of.scan(5, 5 * seed + draw, plan), b0=None) for plan in plans] for draw in range(5)]
+        return [
+            [(largest_error(of, c), c.predicted_error * 1e3) if c.accepted else (np.nan,) * 2 for c in r]
+            for r in results
+        ]
 
-    errors, bounds = np.concatenate(in_parallel(scanner, range(10))).T
-    value = f"{np.isfinite(errors).sum()} accepted; largest error {spread(errors[np.isfinite(errors)].tolist())}, "
-    value += f"{np.sum(errors <= 0.3)} within 0.3 mm; {np.sum(errors <= bounds)} within their bound"
-    value += f" (median {np.nanmedian(bounds):.2f} mm)"
-    row("SNR 5, 293 lines, 10 realistic scanners × 5 draws", value, "accepted, ≤ 0.3 mm, within its bound")
+    results = np.concatenate(in_parallel(scanner, range(10))).transpose(1, 2, 0)
+    for plan, (errors, bounds) in zip(
+        ("the 293 central lines", "300 lines of the daemon's plan"), results, strict=True
+    ):
+        value = f"{np.isfinite(errors).sum()} accepted; largest error {spread(errors[np.isfinite(errors)].tolist())}, "
+        value += f"{np.sum(errors <= 0.3)} within 0.3 mm; {np.sum(errors <= bounds)} within their bound"
+        value += f" (median {np.nanmedian(bounds):.2f} mm)"
+        row(f"SNR 5, {plan}, 10 realistic scanners × 5 draws", value, "accepted, ≤ 0.3 mm, within its bound")
 
 
 def random_error() -> None:
