@@ -110,7 +110,7 @@ class Devices:
     def _prepare(self) -> None:
         scene, self._electronics = self._scene_of(self._settings), None
         scene.check()
-        fields = ("geometry", "phantom", "sequence", "physics")
+        fields = ("geometry", "phantom", "sequence", "physics", "flaws")
         if self._scene is None or any(
             vars(getattr(scene, name)) != vars(getattr(self._scene, name)) for name in fields
         ):

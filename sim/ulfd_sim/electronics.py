@@ -5,6 +5,7 @@ import numpy as np
 from ulfd.errors import InputError
 from ulfd.sensors.array import SensorArray, channel_key
 from ulfd_drivers.protocol import SAMPLE_TYPES, Configure, Fire
+from ulfd_sim.flaws import shot_factors
 from ulfd_sim.scene import Scene, complex_noise
 from ulfd_sim.settings import Faults, SimulatorSettings
 
@@ -46,7 +47,7 @@ class ContinuousSignal:
         self._count = read if on_grid else 2 * (read + 2 * (_GUARD + _KERNEL_REACH) + 2)
         times = (np.arange(self._count) - self._count // 2) * scene.sequence.dwell / self._factor
         self._lines = scene.lines(scene.every_step, times).reshape(*scene.matrix[1:], -1, self._count)
-        self._navigator = scene.signal.navigator(times)
+        self._navigator = scene.navigator(times)
         first = self._count // 2 - self._factor * (read // 2)
         self.unit_snr_noise = scene.noise_at_unit_snr(self._lines[..., first :: self._factor][..., :read])
 
@@ -101,7 +102,7 @@ class Electronics:
 
     def record(self, shot: Fire, offset_hz: float, random: np.random.Generator) -> np.ndarray:
         """(C, samples) in the readout's sample type."""
-        samples = self._wave(shot, offset_hz) + self._deviation * self._disturbance(shot, random)
+        samples = self._wave(shot, offset_hz, random) + self._deviation * self._disturbance(shot, random)
         samples = samples[self._cabling]
         samples[self._saturated] *= FULL_SCALE_FLUX / self._deviation[self._saturated]
         parts = np.ascontiguousarray(samples, np.complex64 if self._demodulated else np.float32).view(np.float32)
@@ -110,12 +111,13 @@ class Electronics:
             return np.round(parts.astype(float) / self.scale).astype(SAMPLE_TYPES[self._settings.readout.samples])
         return parts.view(np.complex64) if self._demodulated else parts
 
-    def _wave(self, shot: Fire, offset_hz: float) -> np.ndarray | float:
+    def _wave(self, shot: Fire, offset_hz: float, random: np.random.Generator) -> np.ndarray | float:
         if shot.kind == "noise":
             return 0.0
         if self._to_samples is None or self._to_samples[0] != offset_hz:
             self._to_samples = offset_hz, self._sampling(offset_hz)
-        line = self._signal.line(shot) * self._gains.astype(np.complex64)[:, None]
+        factor = shot_factors(self._settings.flaws, self._sequence.larmor, 1, random)
+        line = self._signal.line(shot) * (self._gains.astype(np.complex64) * factor)[:, None]
         return (line if self._demodulated else line.view(np.float32)) @ self._to_samples[1]
 
     def _sampling(self, offset_hz: float) -> np.ndarray:

@@ -14,7 +14,8 @@ from ulfd.errors import InputError
 from ulfd.imaging.scan import Scan, Shape, average_lines
 from ulfd.sensors.array import SensorArray
 from ulfd_sim import phantoms
-from ulfd_sim.settings import Phantom, Physics, SimulatorSettings, Triple, TrueGeometry
+from ulfd_sim.flaws import shot_factors, true_array, with_crosstalk
+from ulfd_sim.settings import Flaws, Phantom, Physics, SimulatorSettings, Triple, TrueGeometry
 from ulfd_sim.signal import Signal
 from ulfd_sim.spins import Scanner
 
@@ -29,12 +30,18 @@ class Scene:
     phantom: Phantom = Phantom()  # noqa: RUF009
     sequence: SequenceSettings = SequenceSettings()  # noqa: RUF009
     physics: Physics = Physics()  # noqa: RUF009
+    flaws: Flaws = Flaws()  # noqa: RUF009
 
     @classmethod
     def of(cls, array: SensorArray, settings: SimulatorSettings, sequence: SequenceSettings | None = None) -> "Scene":
         """`sequence` takes the place of the settings' own."""
         return cls(
-            array, settings.geometry, settings.phantom, sequence or settings.sequence, settings.physics_in_effect
+            array,
+            settings.geometry,
+            settings.phantom,
+            sequence or settings.sequence,
+            settings.physics_in_effect,
+            settings.flaws,
         )
 
     @property
@@ -62,7 +69,7 @@ class Scene:
         if not self.parts:
             return
         points = self.parts[0].sample()
-        if (gap := self.array.clearance(points).min()) < 0.005:
+        if (gap := self.signal.array.clearance(points).min()) < 0.005:
             raise InputError(f"the phantom comes within {gap * 1e3:.1f} mm of a coil. Move it, or make it smaller.")
         share = np.linalg.norm(self.scanner.magnets(points)[1], axis=0).max() / self.sequence.b0
         if self.physics.concomitant and share > _STRONGEST_GRADIENT:
@@ -77,7 +84,7 @@ class Scene:
 
     @property
     def signal(self) -> Signal:
-        return Signal(self.array, self.scanner, self.parts, self.magnetisation)
+        return Signal(true_array(self.array, self.flaws), self.scanner, self.parts, self.magnetisation)
 
     @property
     def every_step(self) -> np.ndarray:
@@ -87,7 +94,11 @@ class Scene:
         """(K, C, times), noiseless. The times default to those of the k-space samples."""
         if times is None:
             times = (np.arange(self.matrix[0]) - self.matrix[0] // 2) * self.sequence.dwell
-        return self.signal.lines(steps - np.array(self.matrix[1:]) // 2, times)
+        return with_crosstalk(self.signal.lines(steps - np.array(self.matrix[1:]) // 2, times), self.array, self.flaws)
+
+    def navigator(self, times: np.ndarray) -> np.ndarray:
+        """(C, times), noiseless."""
+        return with_crosstalk(self.signal.navigator(times), self.array, self.flaws)
 
     @cached_property
     def every_line(self) -> np.ndarray:
@@ -140,6 +151,9 @@ class Scene:
         few = steps is not None and not snr
         steps = self.every_step if steps is None else steps
         lines = self.lines(steps) if few else self.every_line[steps[:, 0], steps[:, 1]]
+        lines *= shot_factors(self.flaws, self.sequence.larmor, len(lines), np.random.default_rng([seed, 5]))[
+            :, None, None
+        ]
         noise = None
         if snr:
             shots = complex_noise(np.random.default_rng(seed), (len(lines) + noise_shots, *lines.shape[1:]))
@@ -176,7 +190,11 @@ class Scene:
         """What a calibration should find, as JSON."""
         document = {"format": "ulfd-sim-truth", "version": 1, **self._true_mapping()}
         document |= {"b0_direction": self.b0.tolist(), "phantom": self.phantom.shape}
-        document |= {"physics": self.physics.model_dump(), "echo": self.sequence.echo or "spin"}
+        document |= {
+            "physics": self.physics.model_dump(),
+            "flaws": self.flaws.model_dump(),
+            "echo": self.sequence.echo or "spin",
+        }
         document["encoding_time_s"] = self.scanner.encoding_time
         if self.phantom.shape == "sphere":
             document |= {"sphere_centre_m": self.phantom.centre, "sphere_radius_m": self.phantom.radius}

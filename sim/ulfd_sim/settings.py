@@ -58,7 +58,7 @@ class Phantom(Settings):
     phase_deg: float = 0.0
 
 
-Flaw = Annotated[float, share_up_to(0.1)]
+SmallShare = Annotated[float, share_up_to(0.1)]
 
 
 class Physics(Settings):
@@ -66,13 +66,27 @@ class Physics(Settings):
 
     concomitant: bool = False
     t2: Annotated[Duration, between(0.01, 10, "s")] | None = None
-    gradient_nonlinearity: Flaw = 0.0
-    gradient_asymmetry: Flaw = 0.0
+    gradient_nonlinearity: SmallShare = 0.0
+    gradient_asymmetry: SmallShare = 0.0
     b0_unevenness: Annotated[float, share_up_to(0.01)] = 0.0
     seed: int = Field(default=0, ge=0)
 
 
 REALISTIC = Physics(concomitant=True, t2=0.1, gradient_nonlinearity=0.02, b0_unevenness=0.001)
+
+
+class Flaws(Settings):
+    """What ulfd is not told of the helmet and its electronics."""
+
+    coil_offset: Annotated[Length, between(0, 0.005, "m")] = 0.0
+    coil_tilt_deg: float = Field(default=0.0, ge=0, le=10)
+    coil_scale: Scale = 1.0
+    coil_height: Annotated[Length, between(-0.005, 0.005, "m")] = 0.0
+    imbalance: SmallShare = 0.0
+    crosstalk: SmallShare = 0.0
+    polarisation_scatter: Annotated[float, share_up_to(0.25)] = 0.0
+    jitter: Annotated[Duration, between(0, 100e-6, "s")] = 0.0
+    seed: int = Field(default=0, ge=0)
 
 
 class Faults(Settings):
@@ -117,6 +131,7 @@ class SimulatorSettings(Settings):
     version: int = Field(default=1, ge=1, le=1)
     scanner: Literal["ideal", "realistic"] = "ideal"
     physics: Physics = Physics()
+    flaws: Flaws = Flaws()
     array: SimulatedArray = SimulatedArray()
     sequence: SequenceSettings = SequenceSettings()
     geometry: TrueGeometry = TrueGeometry()

@@ -64,5 +64,5 @@ def test_each_tissue_relaxes_at_its_own_rate():
 def test_a_navigator_decays_and_feels_only_b0():
     scene = Scene(MAGNETOMETERS, physics=Physics(concomitant=True, t2=0.1), **QUICK)
     ideal = replace(scene, physics=Physics()).lines(np.array([[8, 8]]), np.zeros(1))[0]
-    navigator = scene.signal.navigator(np.array([0, 0.02]))
+    navigator = scene.navigator(np.array([0, 0.02]))
     assert np.abs(navigator - ideal * np.exp([0, -0.2])).max() < 1e-3 * np.abs(ideal).max()

@@ -1,0 +1,63 @@
+"""How the real helmet and its electronics differ from what ulfd is told of them."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy.spatial.transform import Rotation
+
+from ulfd.sensors.array import Sensor, SensorArray
+from ulfd.sensors.coils import Loop
+from ulfd_sim.settings import Flaws
+
+
+def true_array(stated: SensorArray, flaws: Flaws) -> SensorArray:
+    """The coils as they are. Those that share a position are on one chip, and are misplaced together."""
+    if not (flaws.coil_offset or flaws.coil_tilt_deg or flaws.coil_height or flaws.imbalance or flaws.coil_scale != 1):
+        return stated
+    random = np.random.default_rng([flaws.seed, 4])
+    chips = np.unique(stated.positions.round(5), axis=0, return_inverse=True)[1].ravel()
+    offsets, tilts = random.normal(size=(2, chips.max() + 1, 3))[:, chips]
+    tilts -= stated.normals * np.sum(tilts * stated.normals, axis=1, keepdims=True)
+    turns = Rotation.from_rotvec(tilts * flaws.coil_tilt_deg, degrees=True).as_matrix()
+    shifts = offsets * flaws.coil_offset + stated.normals * flaws.coil_height
+    imbalances = random.normal(0, flaws.imbalance, len(stated))
+    sensors = zip(stated.sensors, turns, shifts, imbalances, strict=True)
+    return replace(stated, sensors=tuple(_built(*each, flaws.coil_scale) for each in sensors))
+
+
+def _built(sensor: Sensor, turn: np.ndarray, shift: np.ndarray, imbalance: float, scale: float) -> Sensor:
+    widen = scale * np.eye(3) + (1 - scale) * np.outer(sensor.normal, sensor.normal)
+    position = sensor.position + shift
+    loops = tuple(
+        Loop(
+            position + (loop.vertices - sensor.position) @ widen @ turn.T,
+            loop.turns * (1 + imbalance * (loop.turns < 0)),
+        )
+        for loop in sensor.loops
+    )
+    return replace(sensor, position=position, normal=turn @ sensor.normal, loops=loops)
+
+
+def with_crosstalk(signal: np.ndarray, array: SensorArray, flaws: Flaws) -> np.ndarray:
+    """`signal` is (..., C, N). Each channel gets a share of the others', which falls as the distance cubed."""
+    distances = np.linalg.norm(array.positions[:, None] - array.positions, axis=2)
+    apart = np.where(distances > 1e-4, distances, np.inf)
+    if not flaws.crosstalk or np.isinf(apart).all():
+        return signal
+    # Channels on one chip count as neighbours, and so do any that lie closer than neighbours usually do.
+    spacing = np.median(apart.min(axis=1))
+    mixing = flaws.crosstalk * (spacing / np.maximum(distances, spacing)) ** 3
+    np.fill_diagonal(mixing, 1)
+    return mixing.astype(np.complex64) @ signal
+
+
+def shot_factors(flaws: Flaws, larmor: float, count: int, random: np.random.Generator) -> np.ndarray:
+    """(count,): what each shot's polarisation and trigger multiply its signal by.
+
+    A trigger's error is thousandths of a dwell time, so only the carrier's phase feels it.
+    """
+    if not (flaws.polarisation_scatter or flaws.jitter):
+        return np.ones(count, np.complex64)
+    strength, delay = random.normal(size=(count, 2)).T
+    factors = (1 + flaws.polarisation_scatter * strength) * np.exp(-2j * np.pi * larmor * flaws.jitter * delay)
+    return factors.astype(np.complex64)
