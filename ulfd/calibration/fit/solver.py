@@ -29,6 +29,10 @@ _LONGEST_STEP = 0.015
 _CURVATURE_LASTS = 0.4
 # A tilt of 1° does about the harm of a third of a millimetre.
 _HARM_PER_TILT = 0.02
+_DIVERGED = (
+    "The fit diverged: the lines do not agree with any one geometry. Look for shots that vary in strength or timing, "
+    "and for movement."
+)
 
 
 @dataclass(frozen=True)
@@ -93,12 +97,12 @@ def solve(problem: Problem, effects: Sequence[Effect], estimate: Estimate, detai
     estimate = estimate.fit_for(effects)
     choice = {effect: 1.0 for effect in effects if effect.role is Role.ALWAYS or effect.name in estimate.values}
     since_outline = since_curvature = last_size = np.inf
-    for _ in range(_MOST_STEPS):
+    for steps in range(_MOST_STEPS):
         geometry = estimate.geometry(effects)
         if since_outline > detail.read:
             model, since_outline, since_curvature = SliceModel(problem, geometry, detail), 0.0, np.inf
             if model.body.sum() < _FEWEST_BODY_POINTS:
-                raise NoSolution("No object that is large enough could be found in the images.")
+                raise NoSolution(_DIVERGED if steps else "No object that is large enough could be found in the images.")
         # The last step's slices are large, and must go before the next are made.
         slices = None
         slices = model.solve(geometry)
@@ -145,7 +149,7 @@ def _size(quadratic: Quadratic, step: np.ndarray) -> float:
         else:
             sizes.append(change.harm * np.sqrt(np.mean(np.abs(weights[index]) ** 2)))
     if not np.all(np.isfinite(sizes)):
-        raise NoSolution("The fit diverged.")
+        raise NoSolution(_DIVERGED)
     return float(max(sizes))
 
 
