@@ -2,8 +2,11 @@
 
 from collections.abc import Sequence
 
+from ulfd.calibration.effects.coil_height import CoilHeight
+from ulfd.calibration.effects.coil_size import CoilSize
 from ulfd.calibration.effects.coil_units import CoilUnits
 from ulfd.calibration.effects.concomitant_fields import ConcomitantFields, GradientEchoFields
+from ulfd.calibration.effects.crosstalk import Crosstalk
 from ulfd.calibration.effects.distortion import Distortion
 from ulfd.calibration.effects.encoding_time import EncodingTime
 from ulfd.calibration.effects.field_direction import FieldDirection
@@ -36,6 +39,9 @@ CATALOGUE: Kinds = (
     TransverseHarmonics,
     Relaxation,
     UnevenRelaxation,
+    CoilSize,
+    CoilHeight,
+    Crosstalk,
     CoilUnits,
     Gains,
     UnexplainedDistortion,

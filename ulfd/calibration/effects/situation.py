@@ -8,6 +8,9 @@ from ulfd.calibration.options import ModelChoice
 from ulfd.encoding.physical import PhysicalMapping
 from ulfd.encoding.sequence import StatedSequence
 
+# Of a flaw that all the coils share. The array is trusted, until the data speak against it at about three deviations.
+HELMET_FLAW_ODDS = 0.05
+
 
 @dataclass(frozen=True)
 class Situation:

@@ -20,6 +20,7 @@ class Geometry:
     gains:        (C,), each channel's complex factor
     decay:        the readout's duration over T2
     uneven_decay: what adds to that from place to place, on the `monomials` of degree 2 of the `scaled_voxels`
+    crosstalk:    (C, C), the share of each coil's flux that reaches each other channel
     """
 
     matrix: Shape
@@ -29,6 +30,7 @@ class Geometry:
     gains: np.ndarray
     decay: float = 0.0
     uneven_decay: np.ndarray | None = None
+    crosstalk: np.ndarray | None = None
 
     def with_frame(self, frame: np.ndarray) -> Self:
         physical = isinstance(self.mapping, PhysicalMapping)
@@ -45,6 +47,7 @@ class Geometry:
         )
 
     def take(self, channels: np.ndarray) -> Self:
+        assert self.crosstalk is None, "channels are chosen before any effect acts"
         return replace(self, array=self.array.take(channels), gains=self.gains[channels])
 
     def profiles(self, points: np.ndarray) -> np.ndarray:
@@ -67,5 +70,7 @@ class Geometry:
         return 1j / (2 * np.pi) * self.mapping.jacobian(q)[:, :, 0]
 
     def _received(self, flux: np.ndarray) -> np.ndarray:
+        if self.crosstalk is not None:
+            flux += self.crosstalk @ flux
         flux *= self.gains.astype(np.complex64)[:, None]
         return flux

@@ -18,7 +18,7 @@ class Probe:
     """Points `q` (N, 3) of the image, at one estimate. `terms` (N, T) are the polynomials' terms there."""
 
     def __init__(self, effects: Sequence[Effect], estimate: Estimate, q: np.ndarray, degree: int) -> None:
-        self._effects, self._estimate = effects, estimate
+        self._effects, self.estimate = effects, estimate
         self.geometry = estimate.geometry(effects)
         self.q = q[np.isfinite(self.geometry.mapping.to_array(q)).all(axis=1)]
         self.terms = monomials(scaled_voxels(self.q, self.geometry.matrix), degree)
@@ -39,11 +39,11 @@ class Probe:
 
     def by_differences(self, effect: Effect) -> Derivative:
         # Measured from the effect's own zero, because merely being applied may change a mapping's form.
-        before = self._estimate.stepped(effect, np.zeros(effect.size)).geometry(self._effects)
+        before = self.estimate.stepped(effect, np.zeros(effect.size)).geometry(self._effects)
         q, axes = before.mapping.to_voxel(self._r), _axes(before, self._r)
         shifts, tilts = [], []
         for step in _NUDGE * np.eye(effect.size):
-            after = self._estimate.stepped(effect, step).geometry(self._effects)
+            after = self.estimate.stepped(effect, step).geometry(self._effects)
             shifts.append(np.einsum("nij,nj->ni", self._jacobian, q - after.mapping.to_voxel(self._r)))
             tilts.append(tilt_between(axes, _axes(after, self._r + shifts[-1]), before.frame))
         derivative = self.shifts(np.stack(shifts, axis=2) / _NUDGE)

@@ -1,0 +1,31 @@
+"""Flaws that all the coils share, which the fields' harmonics would otherwise take up and get wrong."""
+
+from dataclasses import replace
+
+import pytest
+
+from conftest import findings, fit, worst_mm
+from ulfd_sim.settings import Flaws
+
+SLOW = pytest.mark.slow
+
+
+@pytest.mark.parametrize(
+    ("scanner", "flaw", "finding", "size"),
+    [
+        ("quick", "crosstalk", "crosstalk", 0.01),
+        ("quick", "coil_scale", "coil_scale", 21 / 25.8),
+        ("quick", "coil_height", "coil_height_m", 1e-3),
+        pytest.param("realistic", "crosstalk", "crosstalk", 0.01, marks=SLOW),
+        pytest.param("realistic", "coil_scale", "coil_scale", 25.8 / 21, marks=SLOW),
+    ],
+)
+def test_the_flaw_is_measured_and_nothing_else_is_blamed(request, scanner, flaw, finding, size):
+    scene = replace(request.getfixturevalue(scanner), flaws=Flaws(**{flaw: size}))
+    calibration = fit(scene, scene.scan(25), b0=None)
+    found = findings(calibration)
+    assert found.pop(finding) == pytest.approx(size, rel=0.04 if flaw == "coil_scale" else 0.15)
+    assert not {"crosstalk", "coil_scale", "coil_height_m", "gradient_asymmetry", "gain_scatter"} & found.keys()
+    assert worst_mm(scene, calibration) < calibration.predicted_error * 1e3 < 0.45
+    assert not calibration.channel_faults
+    assert (calibration.model == "affine") == (scanner == "quick")
