@@ -98,20 +98,16 @@ def measure_edge(fit: Fit, radius: float) -> Edge:
 
 def constrain_to_sphere(edge: Edge, fit: Fit, covariance: np.ndarray) -> tuple[Mapping, np.ndarray, float]:
     """The mapping under which the edge is the given sphere; the fit's values' `covariance` then; and the χ² (6)."""
-    normals, seen_with, quadratic = (
-        sphere_directions(200),
-        fit.slices.geometry.mapping,
-        fit.posterior.inference.quadratic,
-    )
+    normals, seen_with = sphere_directions(200), fit.slices.geometry.mapping
     q = seen_with.to_voxel(edge.centre + edge.radius * normals)
     to_bulge = np.linalg.pinv(monomials(normals, 2)[:, 1:])[3:]
     effect = to_bulge @ np.einsum("ni,nip->np", normals, fit.tangents(q))
     last_step = fit.geometry.mapping.to_array(q) - seen_with.to_array(q)
     bulge = edge.bulge + to_bulge @ np.sum(normals * last_step, axis=1)
     spread = effect @ covariance @ effect.T + edge.covariance
-    gain, fitted = np.zeros(effect.T.shape), quadratic.index(*fit.posterior.choice)
-    gain[fitted] = np.linalg.solve(spread, effect @ covariance).T[fitted]
-    # Only fitted values can move, so the gain is not the best one, and the covariance needs its general form.
+    # Only fitted values can move, so the gain comes from their own errors, and the covariance needs its general form.
+    fitted = fit.posterior.covariance
+    gain = np.linalg.solve(effect @ fitted @ effect.T + edge.covariance, effect @ fitted).T
     kept = np.eye(len(gain)) - gain @ effect
     covariance = kept @ covariance @ kept.T + gain @ edge.covariance @ gain.T
     return fit.stepped(-gain @ bulge).mapping, covariance, float(bulge @ np.linalg.solve(spread, bulge))
