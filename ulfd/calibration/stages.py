@@ -7,15 +7,16 @@ import numpy as np
 from ulfd.calibration import verdict
 from ulfd.calibration.channels import ChannelComparison
 from ulfd.calibration.concomitant_check import physical_start
-from ulfd.calibration.effects.catalogue import CATALOGUE, Kinds, effects_for
+from ulfd.calibration.effects.catalogue import CATALOGUE, PER_COIL, Kinds, effects_for
 from ulfd.calibration.effects.concomitant_fields import ConcomitantFields, GradientEchoFields
 from ulfd.calibration.effects.distortion import Distortion
 from ulfd.calibration.effects.encoding_time import EncodingTime
 from ulfd.calibration.effects.field_direction import FieldDirection
+from ulfd.calibration.effects.gains import Gains
 from ulfd.calibration.effects.gradient_nonlinearity import GradientNonlinearity
 from ulfd.calibration.effects.pose import Pose
 from ulfd.calibration.effects.relaxation import Relaxation
-from ulfd.calibration.effects.situation import Situation
+from ulfd.calibration.effects.situation import ScannerEffect, Situation
 from ulfd.calibration.effects.unexplained_distortion import UnexplainedDistortion
 from ulfd.calibration.first_guess import first_guess, flat_plane
 from ulfd.calibration.fit.detail import COARSE, FINE, SHARP, Detail, for_concomitant_fields
@@ -87,7 +88,14 @@ class Stages:
     def _fine(
         self, problem: Problem, estimate: Estimate, detail: Detail, model: ModelChoice
     ) -> tuple[Fit, ChannelComparison]:
-        return self._without_sick_channels(self._solve(problem, estimate, detail, model), model)
+        fit, comparison = self._without_sick_channels(self._solve(problem, estimate, detail, model), model)
+        if not fit.shows(Gains):
+            return fit, comparison
+        # A misplaced coil shows first as a gain, and the fields' harmonics would take up the rest of it.
+        problem, estimate = fit.problem, fit.estimate
+        del fit
+        fit = self._solve(problem, estimate, detail, model, (*CATALOGUE, *PER_COIL))
+        return fit, ChannelComparison(fit)
 
     def _solve(
         self, problem: Problem, estimate: Estimate, detail: Detail, model: ModelChoice, kinds: Kinds = CATALOGUE
@@ -164,7 +172,8 @@ class Stages:
         before = fit.evidence(UnexplainedDistortion)
         if before.p_value > 0.01:
             return None
-        other = self._solve(fit.problem, fit.estimate, fit.model.detail, "quadratic")
+        kinds = [type(effect) for effect in fit.effects if isinstance(effect, ScannerEffect)]
+        other = self._solve(fit.problem, fit.estimate, fit.model.detail, "quadratic", kinds)
         return other if other.evidence(UnexplainedDistortion).chi_square < before.chi_square - 10 else None
 
     def _choose_side(self, fit: Fit, point: np.ndarray, normal: np.ndarray) -> Fit:

@@ -1,4 +1,4 @@
-"""Flaws that all the coils share, which the fields' harmonics would otherwise take up and get wrong."""
+"""Flaws of the helmet, which the fields' harmonics would otherwise take up and get wrong."""
 
 from dataclasses import replace
 
@@ -28,4 +28,16 @@ def test_the_flaw_is_measured_and_nothing_else_is_blamed(request, scanner, flaw,
     assert not {"crosstalk", "coil_scale", "coil_height_m", "gradient_asymmetry", "gain_scatter"} & found.keys()
     assert worst_mm(scene, calibration) < calibration.predicted_error * 1e3 < 0.45
     assert not calibration.channel_faults
+    assert (calibration.model == "affine") == (scanner == "quick")
+
+
+@pytest.mark.parametrize("scanner", ["quick", pytest.param("realistic", marks=SLOW)])
+def test_misplaced_coils_are_not_taken_for_flaws_of_the_fields(request, scanner):
+    scene = replace(request.getfixturevalue(scanner), flaws=Flaws(coil_offset=0.5e-3, coil_tilt_deg=0.5))
+    calibration = fit(scene, scene.scan(25), b0=None)
+    assert findings(calibration)["coil_offset_m"] == pytest.approx(0.5e-3, rel=0.2)
+    assert "gradient_asymmetry" not in findings(calibration) and not calibration.channel_faults
+    assert worst_mm(scene, calibration) < 0.5
+    # No scan can see the share that moves the whole array, so the bound must keep it.
+    assert calibration.predicted_error > 0.25e-3
     assert (calibration.model == "affine") == (scanner == "quick")

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 from ulfd.calibration.effects.coil_height import CoilHeight
+from ulfd.calibration.effects.coil_places import CoilPlaces
 from ulfd.calibration.effects.coil_size import CoilSize
 from ulfd.calibration.effects.coil_units import CoilUnits
 from ulfd.calibration.effects.concomitant_fields import ConcomitantFields, GradientEchoFields
@@ -46,6 +47,8 @@ CATALOGUE: Kinds = (
     Gains,
     UnexplainedDistortion,
 )
+# These have so many unknowns that they are tried only once the channels are seen to differ.
+PER_COIL: Kinds = (CoilPlaces,)
 
 
 def effects_for(situation: Situation, kinds: Kinds = CATALOGUE) -> list[ScannerEffect]:

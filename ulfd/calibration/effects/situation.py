@@ -8,8 +8,8 @@ from ulfd.calibration.options import ModelChoice
 from ulfd.encoding.physical import PhysicalMapping
 from ulfd.encoding.sequence import StatedSequence
 
-# Of a flaw that all the coils share. The array is trusted, until the data speak against it at about three deviations.
-HELMET_FLAW_ODDS = 0.05
+# Of a flaw that all the coils share. The array is trusted, until the data speak against it at over three deviations.
+HELMET_FLAW_ODDS = 0.02
 
 
 @dataclass(frozen=True)

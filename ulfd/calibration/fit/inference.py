@@ -96,6 +96,10 @@ class Inference:
             self._posteriors[key] = Posterior(self, choice)
         return self._posteriors[key]
 
+    def forget(self) -> None:
+        """Free the choices that were tried. They refer back to this, so they would wait for a collection."""
+        self._posteriors.clear()
+
 
 class Posterior:
     """What follows when the effects of `choice` are fitted and all others are zero."""
@@ -103,15 +107,15 @@ class Posterior:
     def __init__(self, inference: Inference, choice: Choice) -> None:
         self.choice, self.inference, self._quadratic = choice, inference, inference.quadratic
         self._fitted = self._quadratic.index(*choice)
-        self._precision = np.diag(
+        precision = np.diag(
             np.concatenate(
                 [np.zeros(e.size) if e.spread is None else (e.spread * w) ** -2.0 for e, w in choice.items()]
             )
         )
-        slope = self._quadratic.slope[np.ix_(self._fitted, self._fitted)] + self._precision
+        slope = self._quadratic.slope[np.ix_(self._fitted, self._fitted)] + precision
         scale = np.abs(np.diag(slope)) ** -0.5
         self._inverse = np.linalg.inv(slope * np.outer(scale, scale)) * np.outer(scale, scale)
-        self._variance = self._quadratic.variance[np.ix_(self._fitted, self._fitted)] + self._precision
+        self._variance = self._quadratic.variance[np.ix_(self._fitted, self._fitted)] + precision
         self.values = np.zeros(len(inference.score))
         self.values[self._fitted] = self._inverse @ inference.score[self._fitted]
         self._evidence: dict[Effect, Evidence] = {}

@@ -15,7 +15,7 @@ from ulfd.calibration.fit.changes import Change, PointChange, SignalChange
 from ulfd.calibration.fit.slices import SMOOTHED_NOISE, SliceFit, Slices, damp_ringing, smooth_across_slices
 from ulfd.encoding.polynomial import monomials, scaled_voxels
 from ulfd.imaging.fourier import to_image, to_kspace
-from ulfd.parallel import thread_map
+from ulfd.parallel import thread_count, thread_map
 
 
 @dataclass(frozen=True)
@@ -63,16 +63,21 @@ class NormalEquations:
         noise = np.mean(np.abs(smooth_across_slices(self._residuals)) ** 2, axis=(1, 2)) / SMOOTHED_NOISE
         stride = max(len(self._fits) // self._model.detail.curvature_slices, 1)
         fits = self._fits[(len(self._fits) - 1) % stride // 2 :: stride]
-        slopes, variances, leverages = zip(*thread_map(self._slice_curvature, fits), strict=True)
-        levels = [max(noise[fit.index : fit.index + stride].mean(), 1) for fit in fits]
+        slope, variance, leverages = 0j, 0j, []
+        # A few slices at a time, because with every coil's place among the changes the matrices are large.
+        for first in range(0, len(fits), batch := 3 * thread_count()):
+            some = fits[first : first + batch]
+            for fit, parts in zip(some, thread_map(self._slice_curvature, some), strict=True):
+                slope += parts[0].astype(complex)
+                variance += max(noise[fit.index : fit.index + stride].mean(), 1) * parts[1].astype(complex)
+                leverages.append(parts[2])
         # The noise that is left in the smooth m would pass for curvature, and make the errors look too small.
         where = np.concatenate([fit.index * self._smooth.shape[1] + fit.support for fit in fits])
         leverage = np.concatenate(leverages) * self._wiener.ravel()[where]
         signal_share = max(
             1 - self._noise * leverage.sum() / (leverage @ np.abs(self._unfiltered.ravel()[where]) ** 2), 0.3
         )
-        variance = sum(level * part.astype(complex) for level, part in zip(levels, variances, strict=True))
-        return Curvature(stride * signal_share * np.sum(slopes, axis=0, dtype=complex), stride * np.asarray(variance))
+        return Curvature(stride * signal_share * np.asarray(slope), stride * np.asarray(variance))
 
     def _terms(self, q: np.ndarray) -> np.ndarray:
         return monomials(scaled_voxels(q, self._model.problem.scan.matrix), self._model.detail.degree).astype(

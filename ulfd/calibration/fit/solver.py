@@ -63,6 +63,10 @@ class Fit:
     def has_fitted(self, kind: type[Effect]) -> bool:
         return any(isinstance(effect, kind) for effect in self.posterior.choice)
 
+    def shows(self, kind: type[Effect]) -> bool:
+        """Whether such an effect was fitted, and the data leave little doubt of it."""
+        return any(isinstance(e, kind) and self.posterior.log_odds(e) > _CLEAR for e in self.posterior.choice)
+
     def unfitted(self) -> dict[Effect, Evidence]:
         """The watched effects that the data show. Each is tested beside those before it."""
         posterior, shown = self.posterior, {}
@@ -117,6 +121,7 @@ def solve(problem: Problem, effects: Sequence[Effect], estimate: Estimate, detai
         # A Newton step leaves a few percent of its size, which then vanishes beside the noise.
         if converged := size < max(detail.precision, min(2 * _largest_error(posterior), 0.5e-3)):
             break
+        posterior.inference.forget()
         # Steps that do not shrink are a sign of an outdated curvature.
         since_curvature += size if size < last_size / 2 else np.inf
         since_outline, last_size = since_outline + size, size
