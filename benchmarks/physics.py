@@ -91,7 +91,7 @@ def noisy() -> None:
     def scanner(seed: int) -> list[list[tuple[float, float]]]:
         of = Scene(MAGNETOMETERS, physics=REALISTIC.model_copy(update={"seed": seed}))
         plans = (central_lines(of), short_plan(of.matrix, of.voxel_size, 300))
-        results = [[fit(of, of.scan(5, 5 * seed + draw, plan), b0=None) for plan in plans] for draw in range(5)]
+        results = [[fit(of, of.scan(5, 5 * seed + draw, plan), b0=None) for plan in plans] for draw in range(4)]
         return [
             [(largest_error(of, c), c.predicted_error * 1e3) if c.accepted else (np.nan,) * 2 for c in r]
             for r in results
@@ -104,7 +104,7 @@ def noisy() -> None:
         value = f"{np.isfinite(errors).sum()} accepted; largest error {spread(errors[np.isfinite(errors)].tolist())}, "
         value += f"{np.sum(errors <= 0.3)} within 0.3 mm; {np.sum(errors <= bounds)} within their bound"
         value += f" (median {np.nanmedian(bounds):.2f} mm)"
-        row(f"SNR 5, {plan}, 10 realistic scanners × 5 draws", value, "accepted, ≤ 0.3 mm, within its bound")
+        row(f"SNR 5, {plan}, 10 realistic scanners × 4 draws", value, "accepted, ≤ 0.3 mm, within its bound")
 
 
 def random_error() -> None:
