@@ -17,7 +17,8 @@ def rig(tmp_path_factory):
 
 def calibrate(rig, shape="sphere", **faults):
     rig.simulator.set(faults=NO_FAULTS | faults, seed=1, phantom={"shape": shape})
-    calibration = rig.idle().client.calibrate(timeout=PATIENCE)
+    # Unequal gains bring in every coil's place, which makes each of a scan's fits several times slower.
+    calibration = rig.idle().client.calibrate(timeout=4 * PATIENCE)
     return calibration, rig.status()["scan"]
 
 
