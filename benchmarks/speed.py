@@ -28,7 +28,7 @@ def seconds(work: Callable[[], object], repeats: int) -> float:
     return float(np.median(times))
 
 
-def process(*arguments: object, repeats: int = 1) -> tuple[float, float]:
+def process(*arguments: object, repeats: int = 1, every: float = 0.02) -> tuple[float, float]:
     """Median seconds, and the peak resident megabytes of it and its descendants together."""
     peaks = [0]
 
@@ -36,7 +36,7 @@ def process(*arguments: object, repeats: int = 1) -> tuple[float, float]:
         child = psutil.Popen([sys.executable, *map(str, arguments)], stdout=subprocess.DEVNULL)
         while child.poll() is None:
             peaks.append(_peak_kilobytes(child))
-            time.sleep(0.02)
+            time.sleep(every)
         assert child.returncode == 0, arguments
 
     return seconds(once, repeats), max(peaks) / 1e3
@@ -117,7 +117,8 @@ def demo() -> None:
     with tempfile.TemporaryDirectory() as folder:
         os.environ.update(NUMBA_CACHE_DIR=f"{folder}/numba", MPLCONFIGDIR=f"{folder}/matplotlib")
         for caches in ("cold", "warm"):
-            elapsed, memory = process("-m", "ulfd", "demo", "--out", folder)
+            # The demo keeps both cores busy, so looking at its memory often would slow it.
+            elapsed, memory = process("-m", "ulfd", "demo", "--out", folder, every=0.25)
             row(f"`ulfd demo`, caches {caches}", f"{elapsed:.0f} s; {memory:.0f} MB in all", "< 60 s; < 2 GB")
 
 
