@@ -127,14 +127,14 @@ def noise() -> None:
     def draw(seed: int) -> dict:
         scan = of.scan(1, seed)
         results = {"published": published_on_true_mask(of, scan), "likelihood": fit(of, scan)}
-        if seed < 40:
+        if seed < 100:
             results["with --sphere-radius"] = fit(of, scan, sphere_radius=0.085)
             results |= {f"{side}×{side} lines": fit(of, central_block(scan, side)) for side in (24, 16)}
         return results
 
-    draws = in_parallel(draw, range(100))
+    draws = in_parallel(draw, range(200))
     paper_mappings = [results.pop("published") for results in draws]
-    row("mean RCE, published objective on the true mask, 100 draws", f"{mean_rce(of, paper_mappings):.3f} mm")
+    row("mean RCE, published objective on the true mask, 200 draws", f"{mean_rce(of, paper_mappings):.3f} mm")
     maps = {"published": paper_mappings}
     for name, target in [
         ("likelihood", 0.75),
@@ -155,7 +155,7 @@ def noise() -> None:
         )
     total = [
         np.linalg.norm(errors_at(of, m, of.probes[1]), axis=2).mean()
-        for m in (maps["16×16 lines"], paper_mappings[:40])
+        for m in (maps["16×16 lines"], paper_mappings[:100])
     ]
     row("mean total error, 16×16 lines / published on the full scan", f"{total[0]:.3f} / {total[1]:.3f} mm", "no more")
     _draw_error_maps(of, {name: maps[name] for name in list(maps)[:3]})
