@@ -46,6 +46,6 @@ def test_a_wrong_configuration_names_its_key_and_the_accepted_values(tmp_path, t
 def test_the_shipped_examples_load(tmp_path):
     assert load_config(ROOT / "config/simulated.yaml")[0].hardware.readout == SimulatorSettings().endpoints.readout
     assert load_config(ROOT / "config/site.yaml")[0].calibration.startup == "if-stale"
-    assert load_settings(ROOT / "config/simulator.yaml", SimulatorSettings).snr == 1
+    assert load_settings(ROOT / "config/simulator.yaml", SimulatorSettings).scanner == "realistic"
     assert len(load_array("config/helmet.csv", folder=ROOT)) == 48
     assert len(load_array("config/helmet.yaml", folder=ROOT).coil_groups) == 4

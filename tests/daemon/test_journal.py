@@ -32,4 +32,8 @@ def test_damage_to_a_journal_costs_only_what_it_touches(journal, data):
     writer = JournalWriter(path)
     writer.append({"index": 99}, b"after the crash")
     writer.close()
-    assert list(read_journal(path)) == [*found, ({"index": 99}, b"after the crash")]
+    *before, after = read_journal(path)
+    assert after == ({"index": 99}, b"after the crash")
+    # A record that lost only its closing "ULFJ" is made whole again by the mark that follows it.
+    healed = whole[len(content) :][:8] in (b"ULFJULFJ", b"ULFJ")
+    assert before == (RECORDS[: len(found) + 1] if healed else found)
