@@ -49,6 +49,7 @@ def test_the_wrong_kind_of_echo_is_pointed_out(realistic):
     assert "show a spin echo, but a gradient echo is stated" in reasons[0]
 
 
+@pytest.mark.slow
 def test_a_model_without_them_is_rejected_and_blames_nothing_else(realistic):
     calibration = fit(realistic, realistic.scan(10), model="inverse-quadratic")
     reasons = " ".join(calibration.reasons)

@@ -34,6 +34,7 @@ def test_a_calibration_is_never_applied_to_another_sequence(quick_calibration, s
 
 
 @pytest.mark.parametrize(("shift", "outcome"), [(0, "holds"), (0.001, "drifted")])
+@pytest.mark.slow
 def test_verify_with_a_physical_calibration(realistic, physical_calibration, shift, outcome):
     head = replace(
         realistic, geometry=TrueGeometry(centre=(0.001 + shift, 0.008, -0.009)), phantom=Phantom(shape="head")

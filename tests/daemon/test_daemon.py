@@ -95,6 +95,7 @@ def test_a_retried_request_starts_one_scan_and_abort_keeps_it(running):
     assert running.status()["state"] == "idle"
 
 
+@pytest.mark.slow
 def test_drift_raises_an_alarm_then_history_and_rollback(running, tmp_path):
     client, simulator, endpoint = running.client, running.simulator, {"ULFD_ENDPOINT": running.endpoint}
     before, events = client.calibration(), client.events(timeout=PATIENCE)

@@ -40,6 +40,7 @@ def vectorview_store(tmp_path):
     return {"sequence": sequence, "array": {"source": str(folder / "helmet.csv")}}
 
 
+@pytest.mark.slow
 def test_a_calibration_with_the_former_wires_stays_in_force_but_stale(vectorview_store, start_simulator, start_rig):
     simulator = start_simulator(**vectorview_store, snr=25)
     rig = start_rig(simulator, **vectorview_store, calibration={"tolerance": 0.002})

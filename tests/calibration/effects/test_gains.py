@@ -1,6 +1,7 @@
 from dataclasses import replace
 
 import numpy as np
+import pytest
 
 from conftest import QUICK, fit, worst_mm
 from ulfd.formats.helmets.load import load_array
@@ -17,6 +18,7 @@ def test_kinds_of_coil_may_be_in_different_units():
     assert not calibration.channel_faults
 
 
+@pytest.mark.slow
 def test_gain_scatter_is_fitted(six_mm):
     random, scan = np.random.default_rng(0), six_mm.scan()
     gains = (1 + 0.03 * random.normal(size=102)) * np.exp(1j * np.radians(3) * random.normal(size=102))

@@ -31,7 +31,8 @@ def test_the_flaw_is_measured_and_nothing_else_is_blamed(request, scanner, flaw,
     assert (calibration.model == "affine") == (scanner == "quick")
 
 
-@pytest.mark.parametrize("scanner", ["quick", pytest.param("realistic", marks=SLOW)])
+@pytest.mark.parametrize("scanner", ["quick", "realistic"])
+@pytest.mark.slow
 def test_misplaced_coils_are_not_taken_for_flaws_of_the_fields(request, scanner):
     scene = replace(request.getfixturevalue(scanner), flaws=Flaws(coil_offset=0.5e-3, coil_tilt_deg=0.5))
     calibration = fit(scene, scene.scan(25), b0=None)
