@@ -167,8 +167,9 @@ class Acquisition:
         self._on_shot()
 
     def _measure_noise(self, ingest: Ingest, record: Record) -> None:
+        assert ingest.last
         self._noise_meter = self._noise_meter or self._hardware.noise_meter()
-        self._noise_meter.add(record.samples)
+        self._noise_meter.add(record.samples, ingest.last.shot.line)
         if len(ingest.have["noise"]) == self.record.noise_shots:
             # It is only for show, and must not cost a scan.
             with suppress(np.linalg.LinAlgError):

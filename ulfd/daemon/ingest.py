@@ -38,7 +38,7 @@ class Ingest:
         self._watched = receiver.used.copy()
         self.watch = NavigatorWatch(self._watched)
         self.minds_navigators = True
-        self._last: Entry | None = None
+        self.last: Entry | None = None
         for entry in read_entries(folder, record):
             self._note(entry)
         self._journal = JournalWriter(folder / JOURNAL)
@@ -62,7 +62,7 @@ class Ingest:
         flagged = {names[i]: "saturated" if clipped[i] else "unstable" for i in troubled}
         arrived = clock.now()
         # Shots are timed from each other, so that a step of the wall clock cannot reorder them.
-        when = self._last.shot.time + max(self._last.arrived.until(arrived), 1e-6) if self._last else arrived.wall
+        when = self.last.shot.time + max(self.last.arrived.until(arrived), 1e-6) if self.last else arrived.wall
         entry = Entry(
             Shot.of_train(wanted.kind, wanted.step, train, when), wanted.index, interference, flagged, arrived
         )
@@ -86,7 +86,7 @@ class Ingest:
             self.have[kind].discard(index)
 
     def _note(self, entry: Entry) -> None:
-        self._last = entry
+        self.last = entry
         self.watch.note(entry.key, entry.shot)
         self.have[entry.shot.kind].add(entry.index)
         if entry.flagged:

@@ -30,10 +30,11 @@ class NoiseMeter:
         self._rows = np.flatnonzero(receiver.used)
         self._sensors = [sensors[channel_key(receiver.readout.channels[row])] for row in self._rows]
 
-    def add(self, samples: np.ndarray) -> None:
+    def add(self, samples: np.ndarray, line: np.ndarray) -> None:
+        """A noise shot's record, and its first echo's `line` (C, read)."""
         if self._spectra.records < _MOST_RECORDS:
             self._spectra.add(samples.reshape(-1, self._receiver.samples)[self._rows])
-            self._lines.append(self._receiver(samples)[0][0, self._rows])
+            self._lines.append(line[self._rows])
 
     def _ratios(self) -> list[float]:
         """Each channel's own noise over that of like ones. What they share, such as mains, is no fault of theirs."""

@@ -38,7 +38,7 @@ def quick_check(identity: str, config: Config, hardware: Hardware) -> tuple[Json
             train, interference, clipped = receiver(record.samples)
             shots[arrived.kind].append((train[0], interference, clipped))
             if arrived.kind == "noise":
-                meter.add(record.samples)
+                meter.add(record.samples, train[0])
             queue.accept(record.shot)
 
     try:
