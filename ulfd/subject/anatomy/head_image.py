@@ -9,8 +9,8 @@ from scipy import ndimage
 
 from ulfd.encoding.polynomial import monomials
 from ulfd.errors import UlfdError
+from ulfd.imaging.masks import largest_part
 from ulfd.imaging.resample import Volume
-from ulfd.subject.anatomy.masks import largest_part
 from ulfd.subject.poses import HEAD_RADIUS
 
 # In metres below the crown: this much of a head is cranium, whatever its pose.

@@ -6,8 +6,8 @@ import numpy as np
 from nibabel.affines import apply_affine
 from scipy import ndimage
 
+from ulfd.imaging.masks import grown
 from ulfd.subject.anatomy.head_image import HeadImage
-from ulfd.subject.anatomy.masks import grown
 from ulfd.subject.anatomy.matching import AFFINE, RIGID, Match, Samples, normal_matrix, solved, velocities
 from ulfd.subject.anatomy.t1 import RIGID_REACH, T1
 from ulfd.subject.anatomy.tissues import PAIRS
