@@ -4,9 +4,10 @@ import numpy as np
 from scipy import ndimage
 
 
-def largest_part(mask: np.ndarray) -> np.ndarray:
+def largest_part(mask: np.ndarray, within: tuple[slice, ...] = ()) -> np.ndarray:
+    """All of the connected part that has the most voxels `within` that box."""
     parts = ndimage.label(mask)[0]
-    return parts == 1 + np.argmax(np.bincount(parts.ravel(), minlength=2)[1:])
+    return parts == 1 + np.argmax(np.bincount(parts[within].ravel(), minlength=2)[1:])
 
 
 def grown(mask: np.ndarray, distance: float) -> np.ndarray:

@@ -6,6 +6,7 @@ from scipy import ndimage
 from ulfd.encoding.polynomial import PolynomialMapping
 from ulfd.imaging.combine import Window
 from ulfd.imaging.fourier import hann, to_image, to_kspace
+from ulfd.imaging.masks import largest_part
 from ulfd.imaging.resample import orthogonal_grid
 from ulfd.subject.scanner_model import ScannerModel
 
@@ -27,8 +28,7 @@ def shows_overhang(image: np.ndarray, model: ScannerModel) -> bool:
     scan, domain = model.problem.scan, model.domain
     is_known = np.zeros(domain.shape, bool)
     is_known[model.index] = model.sensitivity * scan.averages.sum() > 1
-    parts = ndimage.label(is_known & (np.abs(windowed(image, model, "hann")) > _DENSE))[0]
-    main = parts == 1 + np.argmax(np.bincount(parts[domain.view].ravel(), minlength=2)[1:])
+    main = largest_part(is_known & (np.abs(windowed(image, model, "hann")) > _DENSE), domain.view)
     return bool(main.sum() - main[domain.view].sum() >= _FEWEST_BEYOND)
 
 

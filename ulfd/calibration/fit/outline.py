@@ -15,6 +15,7 @@ from ulfd.calibration.fit.grid import Grid
 from ulfd.calibration.fit.problem import Problem
 from ulfd.calibration.fit.slices import SliceModel, lines_used, smooth_across_slices
 from ulfd.imaging.fourier import to_image, to_kspace
+from ulfd.imaging.masks import largest_part
 from ulfd.parallel import thread_map
 from ulfd.sensors.interior import CLEARANCE, has_room, is_surrounded, room
 
@@ -43,8 +44,7 @@ class Outline:
 
     def _main_part(self, least: float) -> np.ndarray:
         """Specks where the coils hardly see are the model's error."""
-        parts = ndimage.label((self.density > least) & ~self.unknown)[0]
-        return np.asarray(parts == 1 + np.argmax(np.bincount(parts[self.grid.in_view].ravel(), minlength=2)[1:]))
+        return largest_part((self.density > least) & ~self.unknown, self.grid.in_view)
 
     @property
     def blurred_object(self) -> np.ndarray:
