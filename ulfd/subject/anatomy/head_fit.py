@@ -139,7 +139,8 @@ def _bent(
 ) -> FittedSurface:
     """Each ray's evidence near the present surface, and a smooth field of shifts through that, in turn."""
     rays = np.random.default_rng(0).permutation(len(template.points))[:count]
-    bumps = _bumps(template.points, template.points[rays[:_KNOTS]])
+    knots = template.points[rays[:_KNOTS]]
+    bumps = _bumps(template.points, knots) if passes is _BENDING else np.zeros((len(template.points), 0))
     strains = velocities(template.points - template.points.mean(axis=0)) * _AFFINE_DEPARTURES
     surface = template
     for may_bend, leeways in passes:
