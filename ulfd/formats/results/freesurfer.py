@@ -1,5 +1,7 @@
 """A subject's folder, as FreeSurfer and MNE lay it out. MNE's "mri" frame is FreeSurfer's surface RAS, in metres."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -21,6 +23,7 @@ _CONFORMED_AXES = np.array([[-1, 0, 0], [0, 0, 1], [0, -1, 0]])
 _MASKS = ("brainmask.mgz", "brain.mgz")
 _SHELLS = ("inner_skull", "outer_skull", "outer_skin")
 _STAMP = "created by ulfd, surfaces version 1"
+_REMEDY = "Give one T1-weighted volume, such as FreeSurfer's mri/T1.mgz."
 _MOST_VOXELS = 640**3
 # In millimetres: a head's volume is this wide, and its voxels no longer than this.
 _WIDTHS, _LONGEST_VOXEL = (100, 700), 7
@@ -42,14 +45,11 @@ def read_subject_mri(path: Path, folder: Path) -> SubjectMri:
     homes = [path.parent, *[folder / "mri"] * is_within]
     frame_file = next((home / "T1.mgz" for home in homes if (home / "T1.mgz").is_file()), path)
     mask_file = next((home / name for home in homes for name in _MASKS if (home / name).is_file()), None)
-    values, affine = _read(path)
-    frame_values, frame = (values, affine) if frame_file == path else _read(frame_file)
-    to_mri = _TO_METRES @ _to_surface_ras(frame_values.shape, frame, frame_file)
-    mask = None
-    if mask_file:
-        inside, mask_affine = _read(mask_file)
-        mask = Volume(inside, to_mri @ mask_affine)
-    return SubjectMri(Volume(values, to_mri @ affine), mask, mask_file, frame_file)
+    # A fault of the file that was asked for is the first to report.
+    _opened(path)
+    frame = _opened(frame_file)
+    to_mri = _TO_METRES @ _to_surface_ras(frame.shape[:3], frame.affine, frame_file)
+    return SubjectMri(_read(path, to_mri), _read(mask_file, to_mri) if mask_file else None, mask_file, frame_file)
 
 
 def _to_surface_ras(shape: tuple[int, ...], affine: np.ndarray, path: Path) -> np.ndarray:
@@ -66,40 +66,43 @@ def _to_surface_ras(shape: tuple[int, ...], affine: np.ndarray, path: Path) -> n
     )
 
 
-def _read(path: Path) -> tuple[np.ndarray, np.ndarray]:
-    remedy = "Give one T1-weighted volume, such as FreeSurfer's mri/T1.mgz."
-    if not path.is_file():
-        raise InputError(f"{path} {'is a folder' if path.is_dir() else 'does not exist'}. {remedy}")
+@contextmanager
+def _reading(path: Path) -> Iterator[None]:
     try:
-        image: Any = nibabel.load(path)
-        if (
-            len(image.shape) < 3
-            or max(image.shape[3:], default=1) > 1
-            or np.prod(image.shape, dtype=float) > _MOST_VOXELS
-        ):
-            raise InputError(f"{path} has {'×'.join(map(str, image.shape))} voxels. {remedy}")
-        if isinstance(image, nibabel.Nifti1Pair) and not (image.header["sform_code"] or image.header["qform_code"]):
-            raise InputError(
-                f"{path} does not state which side is left. Convert it again from the scanner's own files."
-            )
-        sides = np.linalg.norm(image.affine[:3, :3], axis=0)
-        widths = sides * image.shape[:3]
-        if not (
-            _WIDTHS[0] < widths.max() < _WIDTHS[1]
-            and sides.max() < _LONGEST_VOXEL
-            and abs(np.linalg.det(image.affine)) > 0
-        ):
-            raise InputError(
-                f"{path} is {'×'.join(f'{width:.3g}' for width in widths)} mm large, with voxels of up to "
-                f"{sides.max():.3g} mm. Give a T1 of a head, whose header is in millimetres."
-            )
-        values = np.nan_to_num(image.get_fdata(dtype=np.float32), posinf=0, neginf=0)
-        return values.reshape(image.shape[:3]), image.affine
+        yield
     except (InputError, MemoryError):
         raise
     # nibabel has no common base class for its errors.
     except Exception as error:
-        raise InputError(f"cannot read {path} as an MRI ({error}). {remedy}") from None
+        raise InputError(f"cannot read {path} as an MRI ({error}). {_REMEDY}") from None
+
+
+def _opened(path: Path) -> Any:
+    """A nibabel image with a plausible header, whose voxels are not read yet."""
+    if not path.is_file():
+        raise InputError(f"{path} {'is a folder' if path.is_dir() else 'does not exist'}. {_REMEDY}")
+    with _reading(path):
+        image: Any = nibabel.load(path)
+        shape, axes = image.shape, image.affine[:3, :3]
+    if len(shape) < 3 or max(shape[3:], default=1) > 1 or np.prod(shape, dtype=float) > _MOST_VOXELS:
+        raise InputError(f"{path} has {'×'.join(map(str, shape))} voxels. {_REMEDY}")
+    if isinstance(image, nibabel.Nifti1Pair) and not (image.header["sform_code"] or image.header["qform_code"]):
+        raise InputError(f"{path} does not state which side is left. Convert it again from the scanner's own files.")
+    sides = np.linalg.norm(axes, axis=0)
+    widths = sides * shape[:3]
+    if not (_WIDTHS[0] < widths.max() < _WIDTHS[1] and sides.max() < _LONGEST_VOXEL and abs(np.linalg.det(axes)) > 0):
+        raise InputError(
+            f"{path} is {'×'.join(f'{width:.3g}' for width in widths)} mm large, with voxels of up to "
+            f"{sides.max():.3g} mm. Give a T1 of a head, whose header is in millimetres."
+        )
+    return image
+
+
+def _read(path: Path, to_mri: np.ndarray) -> Volume:
+    image = _opened(path)
+    with _reading(path):
+        values = np.nan_to_num(image.get_fdata(dtype=np.float32), posinf=0, neginf=0)
+    return Volume(values.reshape(image.shape[:3]), to_mri @ image.affine)
 
 
 def write_as_t1(path: Path, in_head_frame: Volume) -> np.ndarray:
