@@ -73,6 +73,12 @@ def test_an_object_that_is_removed_marks_the_image_and_its_files(rig, tmp_path):
     assert "SUSPECT" in command("image", "--out", tmp_path / "again.nii", "--endpoint", rig.endpoint, status=3).stdout
 
 
+@SLOW
+def test_an_object_that_is_removed_before_the_second_navigator_is_named_too(rig):
+    image, status = scan(rig, removed_at=20)
+    assert "moved or removed" in image.warnings[0] and alarm_of(status)["kind"] == "inconsistent"
+
+
 def test_a_steady_offset_is_undone_in_a_way_that_the_archive_can_undo(rig, clean):
     image, status = scan(rig, offset_hz=30)
     assert_clean(image, clean)

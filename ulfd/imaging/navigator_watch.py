@@ -26,7 +26,8 @@ class NavigatorWatch:
         self._read = 1
         self._reference: np.ndarray | None = None
         self._first_line: np.ndarray | None = None
-        self._confirmed = False
+        # Whether a later navigator has matched the reference; and whether one did not, so that the next replaces it.
+        self._confirmed = self._is_doubted = False
         self._mismatches = 0
         # The shots since the last navigator that was like the first; before there is one, all of them.
         self._unconfirmed: list[tuple[str, int]] = []
@@ -39,8 +40,8 @@ class NavigatorWatch:
             self._level, self._read = np.median(self._noise, axis=0), shot.line.shape[1]
         elif shot.kind == "line":
             self._first_line = _energies(shot.line) if self._first_line is None else self._first_line
-        elif self._reference is None:
-            self._reference = _energies(shot.line)
+        elif self._reference is None or self._is_doubted:
+            self._reference, self._is_doubted = _energies(shot.line), False
         else:
             self._confirmed, self._unconfirmed, self._mismatches = True, [], 0
 
@@ -49,7 +50,7 @@ class NavigatorWatch:
         suspects, self._unconfirmed = self._unconfirmed, []
         self._mismatches += 1
         if not self._confirmed:
-            self._noise, self._reference, self._first_line = [], None, None
+            self._noise, self._first_line, self._is_doubted = [], None, True
         return suspects, self._mismatches
 
     def is_blank(self, shot: Shot) -> bool:
@@ -62,6 +63,9 @@ class NavigatorWatch:
         reference, strength = self._signal(self._reference), self._signal(_energies(shot.line))
         if not reference > _STRONG * self._noise_spread():
             return False
+        if self._is_doubted:
+            # Whichever shot the reference was, it showed an object.
+            return shot.kind == "navigator" and strength < min(reference / _SAME, _STRONG * self._noise_spread())
         if shot.kind == "navigator":
             return not 1 / _SAME < strength / reference < _SAME
         # Every line of a tiny object is as strong as its navigators.
