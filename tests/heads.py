@@ -91,6 +91,22 @@ class Comparison:
         return np.linalg.norm(shifts, axis=1) * 1e3
 
 
+def movable_ball(folder, radius, centre):
+    """Only a volume can move. The simulator lays its top where a head's crown would be."""
+    distances = 0.002 * np.linalg.norm(np.indices((56, 56, 56)) - 27.5, axis=0)
+    file = folder / f"ball-{radius}.nii"
+    nibabel.save(nibabel.Nifti1Image(np.clip((radius - distances) / 0.002 + 0.5, 0, 1), np.diag([2, 2, 2, 1])), file)
+    return Phantom(shape="volume", file=file, centre=tuple(centre - np.array([0, 0.012, 0.092 - radius])))
+
+
+def centre_of(volume):
+    """Of the object's bright part, in metres. Far from the middle noise can be as bright, so that is left out."""
+    points = nibabel.affines.apply_affine(volume.affine, np.moveaxis(np.indices(volume.data.shape), 0, -1))
+    smooth = ndimage.gaussian_filter(volume.data, 1) * (np.linalg.norm(points, axis=-1) < 0.075)
+    weights = np.maximum(smooth - 0.5 * smooth.max(), 0)
+    return np.average(points.reshape(-1, 3), axis=0, weights=weights.ravel())
+
+
 def reference_errors(volume, calibration, truth):
     """In percent, against the NIfTI `truth` of 6 mm voxels: of the image, and of it times each voxel's volume."""
     padded = np.pad(truth.get_fdata(), 8)

@@ -26,22 +26,27 @@ _MODEL_ERROR, _MISFIT_SHARE = 4e-5, 0.1
 
 @dataclass(frozen=True)
 class Following:
-    """`misfit` is the share of a navigator that no pose explains; `guessed`, in metres, what only the lines showed."""
+    """`misfit` is the share of a navigator that no pose explains.
+
+    In metres, `guessed` is what only the lines showed, and `vagueness` the noise of what the navigators did.
+    """
 
     misfit: float = 0.0
     guessed: float = 0.0
+    vagueness: float = 0.0
 
 
 def follow(draft: Draft) -> Following:
     """Give the draft its track."""
-    sighting = None
+    sighting, vagueness = None, 0.0
     if draft.scan.navigators:
         sighting = sight(draft.problem, draft.flux(), draft.head.surroundings, draft.track)
     if sighting and distance(sighting.poses - sighting.poses[0]).max() > STILL:
         sighting = _by_navigators(draft, sighting)
+        vagueness = sighting.vagueness
     places, misfit = (sighting.places, sighting.misfit) if sighting else (np.zeros(1, int), 0.0)
     has_long_gaps = np.diff([0, *places, len(draft.track)]).max() > _LONG_GAP
-    return Following(misfit, _by_lines(draft, places) if has_long_gaps else 0.0)
+    return Following(misfit, _by_lines(draft, places) if has_long_gaps else 0.0, vagueness)
 
 
 def _by_navigators(draft: Draft, sighting: Sighting) -> Sighting:

@@ -22,7 +22,7 @@ def glance(scan: Scan, calibration: Calibration) -> Sighting | None:
     problem, geometry = subject_problem(scan, calibration, (), {}, "the scan")
     if is_steady(problem):
         places = scan.navigators.places
-        return Sighting(places, np.zeros((len(places), 6)), Surroundings.unknown(), 0.0)
+        return Sighting(places, np.zeros((len(places), 6)), Surroundings.unknown())
     with threadpool_limits(1, "blas"):
         outline = find_outline(replace(problem, scan=problem.scan.averaged()), geometry)
         if not len(outline.points):

@@ -31,12 +31,16 @@ _ROUGHNESS = 0.02
 
 @dataclass(frozen=True)
 class Sighting:
-    """The `poses` (N, 6) at `places` (N,), which count the lines before each. `misfit` is a share of the signal."""
+    """The `poses` (N, 6) at `places` (N,), which count the lines before each.
+
+    `misfit` is a share of the signal, and `vagueness` the noise of a shift, in metres.
+    """
 
     places: np.ndarray
     poses: np.ndarray
     surroundings: Surroundings
-    misfit: float
+    misfit: float = 0.0
+    vagueness: float = 0.0
 
     def track(self, count: int) -> np.ndarray:
         """(count, 6): each line's pose, by interpolation. A navigator takes a shot's time, as a line does."""
@@ -74,12 +78,12 @@ def sight(problem: Problem, flux: Flux, surroundings: Surroundings, track: np.nd
         poses = poses + pose_steps / np.maximum(distance(pose_steps) / _LONGEST_STEP, 1)[:, None]
         surroundings = replace(surroundings, polarisation=surroundings.polarisation + polarisation)
         changes = np.hypot(np.diff(poses, axis=0) * SCALES, _LEAST_CHANGE)
-    left = _unexplained(measured, predicted)
-    # Noise alone lets six values a navigator explain about three units.
-    if np.sum(first_misfit - left) < 10 * len(poses) + 20:
+    # Noise alone lets six values a navigator explain up to three units.
+    if _scatter(measured, measured[:1]) - _scatter(measured, predicted) < 4 * len(poses) + 40:
         poses = np.tile(poses[0], (len(poses), 1))
-    excess = np.maximum(left - 4 * measured.shape[1], 0) / strengths[usable] ** 2
-    return Sighting(navigators.places[usable], poses, surroundings, float(np.sqrt(excess.max())))
+    excess = np.maximum(_unexplained(measured, predicted) - 4 * measured.shape[1], 0) / strengths[usable] ** 2
+    misfit, vagueness = float(np.sqrt(excess.max())), _vagueness(predicted[0], slopes[0, :3])
+    return Sighting(navigators.places[usable], poses, surroundings, misfit, vagueness)
 
 
 def is_steady(problem: Problem) -> bool:
@@ -105,6 +109,22 @@ def _unexplained(measured: np.ndarray, predicted: np.ndarray) -> np.ndarray:
         np.vecdot(measured, measured).real
         - np.abs(np.vecdot(predicted, measured) / np.linalg.norm(predicted, axis=-1)) ** 2
     )
+
+
+def _scatter(measured: np.ndarray, predicted: np.ndarray) -> float:
+    """What is unexplained in all, but for an error that they share.
+
+    The first navigator's noise is such an error. Left in, it would count once for each of the others, as a movement.
+    """
+    factors = np.vecdot(predicted, measured) / np.vecdot(predicted, predicted)
+    shared = factors.conj() @ (measured - factors[:, None] * predicted) / np.vdot(factors, factors)
+    return float(_unexplained(measured, predicted + shared).sum())
+
+
+def _vagueness(predicted: np.ndarray, slopes: np.ndarray) -> float:
+    """The rms error that noise gives the shift between two navigators, from the `slopes` (3, C) along x, y and z."""
+    columns = slopes - np.outer(slopes @ predicted.conj(), predicted) / np.vdot(predicted, predicted)
+    return float(np.sqrt(np.sum(1 / np.maximum(np.linalg.eigvalsh((columns.conj() @ columns.T).real), 1e-9))))
 
 
 def _step(

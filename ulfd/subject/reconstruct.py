@@ -31,6 +31,8 @@ _TOO_FAR = 0.02
 _LOST = 0.02
 # In metres: a movement of which only the lines tell may be off by this much itself.
 _ROUGHLY_FOLLOWED = 2e-3
+# In metres: an image is shown at one navigator's pose, and so is out of place by that one's noise.
+_MOST_VAGUENESS = 1e-3
 # In voxels: the noise of one replica is averaged over this scale.
 _NOISE_SCALE = 2.5
 
@@ -92,6 +94,11 @@ class Reconstruction:
     @property
     def warnings(self) -> tuple[str, ...]:
         remedy = "Steady it with cushions, and scan again."
+        if self._following.vagueness > _MOST_VAGUENESS:
+            return (
+                "The object seems to have moved, but its signal is too weak to follow that to better than "
+                f"{self._following.vagueness * 1e3:.1f} mm. {remedy}",
+            )
         if self.track.largest > _TOO_FAR:
             return (f"The head moved too much to be corrected, by {self.track.largest * 1e3:.0f} mm or more. {remedy}",)
         if self._following.misfit > _LOST:
