@@ -20,8 +20,9 @@ from ulfd.sensors.uncertainty import Uncertainty
 Outcome = Literal["holds", "drifted", "cannot tell", "inconsistent"]
 
 _FALSE_ALARM = 0.002
-# On a weak signal the covariance comes out up to a seventh too small in amplitude.
-_WEAK_MARGIN = 1.2
+# On a weak signal the covariance comes out up to a seventh too small in amplitude. At errors of some millimetres the
+# fit is no longer linear, and can even take the wrong echo or model.
+_WEAK_ERRORS, _WEAK_MARGINS = (2e-3, 4e-3), (1.2, 2.0)
 # About what one short scan leaves open of each coil.
 _SAME_HELMET = Uncertainty(offset=0.15e-3, tilt=0.005, gain=0.003, width=0, height=0, crosstalk=0)
 
@@ -111,8 +112,9 @@ def verify(scan: Scan, calibration: Calibration, tolerance: float, source: str =
     )
     limit = f"the tolerance of {tolerance * 1e3:g} mm"
     too_weak = own.predicted_error > tolerance
+    margin = np.interp(own.predicted_error, _WEAK_ERRORS, _WEAK_MARGINS) if too_weak else 1
     outcome: Outcome
-    if drift > max(tolerance, alarm_level * (_WEAK_MARGIN if too_weak else 1)):
+    if drift > max(tolerance, alarm_level * margin):
         outcome, message = "drifted", f"{found}, over {limit}. {_other_echo(stored, own)}Calibrate again."
     elif drift > tolerance or too_weak:
         outcome, message = "cannot tell", f"{found}. The signal is too weak to judge that against {limit}."
