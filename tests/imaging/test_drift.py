@@ -43,3 +43,10 @@ def test_a_stronger_mains_line_is_not_taken_for_the_spins(strength):
 @pytest.mark.parametrize("mains", [0, 0.2, 20])
 def test_no_spins_give_no_frequency(mains):
     assert all(track([0] * 5, 0, mains, seed) is None for seed in range(4))
+
+
+def test_noise_that_rises_at_the_edge_of_the_band_is_not_taken_for_the_spins():
+    colour = np.sqrt(1 + (np.abs(np.fft.fftfreq(8 * 32)) > 0.42))
+    for seed in range(30):
+        shots = np.fft.fft(complex_noise(np.random.default_rng(seed), (46, 102, 8 * 32)) * colour)[..., :32]
+        assert frequency_track(list(shots[:30]), range(30), list(shots[30:]), DWELL) is None

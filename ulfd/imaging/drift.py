@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import ndimage
 
 from ulfd.imaging.noise import Whitener, estimate_covariance
 
@@ -36,11 +37,11 @@ def frequency_track(
     """From shots (C, read) in the order of time; None if they show no frequency. Weak ones are pooled."""
     if not navigators:
         return None
-    spectra, background, channels = _spectra(*_whitened(navigators, noise))
+    spectra, lines, channels = _spectra(*_whitened(navigators, noise))
     voxel, size = 1 / (dwell * navigators[0].shape[1]), 1
     while True:
         groups = np.array_split(np.arange(len(spectra)), max(len(spectra) // size, 1))
-        peaks = [(g, _peak(spectra[g].mean(axis=0), background, channels * len(g))) for g in groups]
+        peaks = [(g, _peak(spectra[g].mean(axis=0), lines, channels * len(g))) for g in groups]
         found = np.array([(np.mean(np.take(times, g)), *peak) for g, peak in peaks if peak and peak[1] < _USABLE])
         is_enough = 2 * len(found) > len(groups) and np.median(found[:, 2]) < _PRECISE
         if is_enough or len(groups) == 1:
@@ -63,7 +64,7 @@ def _power(shots: np.ndarray) -> np.ndarray:
 
 
 def _spectra(navigators: np.ndarray, noise: np.ndarray) -> tuple[np.ndarray, np.ndarray, int]:
-    """Each navigator's power and the noise's, on a scale where white noise is 1; and the number of channels."""
+    """Each navigator's power and that of the noise's lines, where white noise is 1; and the number of channels."""
     some = navigators[:: len(navigators) // 16 + 1]
     quiet = _power(noise).mean(axis=0) if len(noise) else 0 * _power(some[0])
     # A channel's own level counts too, which keeps one loud, sick channel from deciding.
@@ -74,23 +75,24 @@ def _spectra(navigators: np.ndarray, noise: np.ndarray) -> tuple[np.ndarray, np.
     # Mains lines are in the noise shots as well. The rest of their spectrum would only add noise.
     is_line = background > np.median(background) + 4 * max(_spread(background), (channels * max(len(noise), 1)) ** -0.5)
     spectra = np.array([weights @ _power(shot) for shot in navigators]) / channels
-    return spectra, np.where(is_line, np.maximum(background, 1), 1), channels
+    # A line's flanks are too low to be found by themselves, but pooled navigators would show them.
+    is_line = ndimage.maximum_filter1d(is_line, 2 * _OVERSAMPLING + 1, mode="wrap")
+    return spectra, np.maximum(background - np.median(background), 0) * is_line, channels
 
 
 def _spread(values: np.ndarray) -> float:
     return float(1.48 * np.median(np.abs(values - np.median(values))))
 
 
-def _peak(spectrum: np.ndarray, background: np.ndarray, count: int) -> tuple[float, float] | None:
+def _peak(spectrum: np.ndarray, lines: np.ndarray, count: int) -> tuple[float, float] | None:
     """Its frequency and that one's error, in voxels. `count` spectra of single channels went into it."""
-    ratio = spectrum / background
-    floor = float(np.median(ratio))
-    # On a mains line, the spins must at least double the power.
-    excess = np.where((background == 1) | (ratio > 2), ratio - floor, 0)
+    clean = spectrum - lines - np.median(spectrum - lines)
+    ratio = clean / (1 + lines)
+    # On a mains line, the spins must add at least as much power as it does.
+    excess = np.where(clean > lines, ratio, 0)
     if excess.max() < _DETECTED * max(_spread(ratio), count**-0.5) + _DETECTED**2 / (3 * count):
         return None
     near = (np.argmax(excess) + np.arange(-_OVERSAMPLING, _OVERSAMPLING + 1)) % len(spectrum)
-    clean = spectrum - background
     top = near[np.argmax(clean[near])]
     before, at, after = clean[[top - 1, top, (top + 1) % len(clean)]]
     place = top + np.clip((before - after) / (2 * min(before - 2 * at + after, -1e-300)), -1, 1)
