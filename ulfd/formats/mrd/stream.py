@@ -26,7 +26,7 @@ class StreamIndex:
     """`xml` is the header, `heads` are the acquisitions', and `offsets` say where their samples begin."""
 
     def __init__(self, file: BinaryIO, size: int) -> None:
-        from ismrmrd.hdf5 import acquisition_header_dtype
+        from ulfd.formats.mrd.layouts import acquisition_header_dtype
 
         self._file, self._size = file, size
         xml, heads, self.offsets = None, [], []
@@ -54,8 +54,7 @@ class StreamIndex:
 
     def _length_of(self, kind: int) -> int:
         """Of what is left of a message that ulfd has no use for."""
-        from ismrmrd.image import ImageHeader
-        from ismrmrd.waveform import WaveformHeader
+        from ulfd.formats.mrd.layouts import ImageHeader, WaveformHeader
 
         if kind == _CONFIG_FILE:
             return _CONFIG_FILE_BYTES

@@ -33,7 +33,7 @@ def write_shots(
     started: float | None = None,
 ) -> None:
     """Each echo of a shot is an acquisition, with its number as the contrast."""
-    from ismrmrd.hdf5 import acquisition_dtype
+    from ulfd.formats.mrd.layouts import acquisition_dtype
 
     space = Space(np.array(matrix), np.array(matrix) * voxel_size)
     limits = np.array([[0, size - 1, size // 2] for size in matrix[1:]])
