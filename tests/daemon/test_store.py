@@ -11,10 +11,14 @@ from ulfd.daemon.config import SequenceSettings
 from ulfd.daemon.entries import read_entries
 from ulfd.daemon.history import History
 from ulfd.daemon.ingest import Ingest
+from ulfd.daemon.last_fit import LastFit
 from ulfd.daemon.lifecycle import Restarted
 from ulfd.daemon.receiver import Receiver
 from ulfd.daemon.resuming import restart_event
+from ulfd.daemon.scan_record import Pins
 from ulfd.daemon.shot_queue import Wanted
+from ulfd.daemon.task_types import Archive
+from ulfd.daemon.tasks import Tasks
 from ulfd.formats import atomic
 from ulfd_drivers.protocol import ReadoutInfo
 from ulfd_sim.scene import complex_noise
@@ -55,3 +59,13 @@ def test_new_folders_are_synced_into_their_parents(tmp_path, monkeypatch):
     monkeypatch.setattr(atomic, "sync", (synced := []).append)
     atomic.write_text(tmp_path / "a/b/file", "text")
     assert {tmp_path, tmp_path / "a", tmp_path / "a/b"} <= set(synced)
+
+
+def test_shots_that_cannot_be_inspected_are_still_archived(opened):
+    readout = ReadoutInfo(boot="a", channels=(*MAGNETOMETERS.names, "REF"), sample_type="complex64")
+    receiver = Receiver(readout, SEQUENCE, 50, MAGNETOMETERS.without(["REF"]))
+    record = opened.new_scan(**SCAN, readout=receiver.description, pins=Pins(array=opened.array_key))
+    with closing(Ingest(opened.folder(record), record, receiver, False)) as ingest:
+        ingest.take(Wanted("line", 0, (24, 24)), complex_noise(np.random.default_rng(0), (103, 48)).astype("c8"), False)
+    summary = Tasks(opened.root, record, LastFit()).archive(Archive())
+    assert "lacks: REF" in summary.warnings[0] and (opened.folder(record) / "scan.mrd").exists()

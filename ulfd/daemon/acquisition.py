@@ -120,7 +120,7 @@ class Acquisition:
         assert scanner and receiver
         if self.record.readout is None:
             self._store.require_space(self._bytes_needed(receiver))
-            self.record = self._tell(lifecycle.Connected(receiver.description, clock.now()))
+            self.record = self._tell(lifecycle.Connected(receiver.description, clock.now(), self._store.array_key))
         elif self.record.readout != receiver.description:
             raise ScanFailed("the readout's channels or sample format changed during the scan. Start a new scan.")
         if self.ingest is None:

@@ -30,8 +30,11 @@ class Restarted:
 
 @dataclass(frozen=True)
 class Connected:
+    """The first shot is about to be fired. The readout was matched with the `array` of now, which may be newer."""
+
     readout: dict[str, Any]
     moment: Moment
+    array: str
 
 
 @dataclass(frozen=True)
@@ -132,8 +135,9 @@ def step(record: ScanRecord, event: Event, order: int) -> Step:
             return _with(record, state="acquired", ending="incomplete", message=message), [alarm, Work.ARCHIVE]
         case "acquiring", Begun() | Restarted():
             return record, [Work.ACQUIRE]
-        case "acquiring", Connected(readout, moment):
-            return _with(record, readout=readout, created=moment.wall, began=moment), []
+        case "acquiring", Connected(readout, moment, array):
+            pins = record.pins and record.pins.model_copy(update={"array": array})
+            return _with(record, readout=readout, created=moment.wall, began=moment, pins=pins), []
         case "acquiring", Counted(counts):
             return _with(record, counts=counts), []
         case "acquiring", Noticed(warning) if warning not in record.warnings:

@@ -142,8 +142,8 @@ class Tasks:
         """Write the journal as an ISMRMRD file."""
         record, (shots, frequency) = self._record, self._corrected
         warnings, sequence = record.warnings, record.sequence
-        if not (record.inspected or record.ending) and (lines := self.inspect(task.Inspect()).lines):
-            warnings = tuple(dict.fromkeys((*warnings, contradiction_warning(len(lines)))))
+        if not (record.inspected or record.ending) and (doubt := self._last_inspection()):
+            warnings = tuple(dict.fromkeys((*warnings, doubt)))
         if shots:
             layout = (sequence.matrix, sequence.voxel_size, sequence.stated)
             doubts = (*warnings, *filter(None, [frequency.warning]))
@@ -159,6 +159,14 @@ class Tasks:
                 record.start.wall,
             )
         return task.ArchiveSummary(frequency=frequency, warnings=warnings)
+
+    def _last_inspection(self) -> str | None:
+        """A warning. Whatever keeps the shots from being inspected must not keep them from being archived."""
+        try:
+            lines = self.inspect(task.Inspect()).lines
+        except UlfdError as error:
+            return f"The shots could not be held against each other: {' '.join(str(error).split())}"
+        return contradiction_warning(len(lines)) if lines else None
 
     def calibrate(self, asked: task.Calibrate) -> task.Done:
         identity = calibration_id_of(self._record.id)
@@ -192,6 +200,9 @@ class Tasks:
             judged = replace(calibration, array=self._array)
             reconstruct, check = checked(scan, calibration, asked.drift_tolerance, judged, shown_at=shown_at)
         result = reconstruct() if check else Reconstruction(scan, calibration, shown_at=shown_at)
+        # The fit's own guesses at a cause would only mislead beside what the acquisition saw.
+        if check and check.outcome == "inconsistent" and self._record.warnings:
+            check = replace(check, message=self._record.warnings[0])
         doubts = [check.message] if check and check.outcome == "inconsistent" else []
         summary = task.ImageSummary(
             verification=check.document() if check else None,
