@@ -56,7 +56,9 @@ def test_excluding_the_readouts_extra_channel_lets_scans_through(start_rig, simu
     (tmp_path / "helmet.csv").write_text("\n".join(lines))
     rig = start_rig(simulator, array={"source": "helmet.csv"})
     until(lambda: "array.exclude" in rig.status()["hardware"]["problem"])
+    assert "array.exclude" in command("scan", "--no-wait", "--endpoint", rig.endpoint).stderr
     rig.restart(array={"exclude": [extra]})
+    assert rig.idle().client.image("scan-000001").data.any()
     assert rig.idle().client.scan(timeout=PATIENCE).data.any()
 
 
@@ -84,6 +86,9 @@ def test_an_abort_and_then_a_stop_leaves_an_archive(start_rig, simulator):
     rig.daemon.stop()
     assert len(read_scan(folder / "scan.mrd").steps) > 5
     assert json.loads((folder / "scan.json").read_text())["state"] == "aborted"
+    rig.daemon.start()
+    with pytest.raises(ulfd.UlfdError, match=r"`aborted`.*ulfd reconstruct.*scan\.mrd"):
+        rig.idle().client.image(folder.name)
 
 
 @SLOW
@@ -125,6 +130,11 @@ def test_a_request_is_limited_as_a_whole_and_silence_is_reported(start_rig):
 def test_the_check_refuses_what_would_not_start(tmp_path, section, words):
     (tmp_path / "a.yaml").write_text(f"store: store\n{section}")
     assert words in command("serve", "--check", "--config", tmp_path / "a.yaml", status=2).stderr
+
+
+def test_the_check_doubts_an_exclusion_that_the_array_lacks(tmp_path):
+    (tmp_path / "a.yaml").write_text("store: store\narray: {exclude: [MEG9999, MEG0111]}")
+    assert "names MEG9999, which" in command("serve", "--check", "--config", tmp_path / "a.yaml").stderr
 
 
 def test_an_ipc_path_that_is_taken_is_left_alone(tmp_path_factory):

@@ -66,6 +66,8 @@ def test_blank_and_unpolarised_shots_are_repeated(rig, clean):
 def test_an_object_that_is_removed_marks_the_image_and_its_files(rig, tmp_path):
     image, status = scan(rig, removed_at=100)
     assert "moved or removed" in image.warnings[0] and alarm_of(status)["kind"] == "inconsistent"
+    assert len(image.warnings) == 1 and "UlfdWarning" not in (rig.folder / "ulfd.log").read_text()
+    assert "SUSPECT" in command("history", "--endpoint", rig.endpoint).stdout.splitlines()[-1]
     image.save(tmp_path / "image.nii")
     assert b"SUSPECT DATA" in nibabel.load(tmp_path / "image.nii").header["descrip"].item()
     with pytest.warns(UlfdWarning, match="moved or removed"):

@@ -121,9 +121,12 @@ def scan(
     if calibration and protocol:
         raise InputError("a calibration uses the configuration's `sequence`, and serves every protocol. Leave it out.")
     with Client(endpoint, keys=keys, timeout=_TIMEOUT) as client:
+        problem = client.status()["hardware"]["problem"]
         scan_id = (
             client.start_calibration(label) if calibration else client.start_scan(label, protocol=protocol, pose=pose)
         )
+        if problem:
+            typer.echo(f"warning: the scan waits for the hardware: {printable(problem)}", err=True)
         if not calibration and not client.status()["calibration"]:
             typer.echo("warning: no calibration is in force, so the image will be uncalibrated.", err=True)
         if not as_json:
@@ -237,7 +240,7 @@ def history(endpoint: Endpoint = None, keys: Keys = None, as_json: AsJson = Fals
             s["id"],
             f"{datetime.fromtimestamp(s['created'], UTC):%Y-%m-%d %H:%M}",
             s["kind"],
-            s["state"] + (f", {s['outcome']}" if s["outcome"] else ""),
+            s["state"] + (f", {s['outcome']}" if s["outcome"] else "") + ", SUSPECT" * s.get("suspect", False),
             s["calibration_id"] or "-",
             s["label"],
         ]

@@ -1,5 +1,6 @@
 """Commands that run and set up the daemon and its page."""
 
+import warnings
 from pathlib import Path
 from typing import Annotated
 
@@ -7,6 +8,7 @@ import typer
 
 from ulfd.cli.remote import Endpoint, Keys
 from ulfd.cli.terminal import start_logging
+from ulfd.errors import UlfdWarning, name_some
 
 
 def serve(
@@ -23,6 +25,9 @@ def serve(
         check_writable(settings.store / "store.json")
         if settings.network.keys:
             check_server_keys(settings.network.keys)
+        if array.doubtful:
+            absent = f"array.exclude names {name_some(array.doubtful)}, which the array lacks"
+            warnings.warn(f"{absent}. Check the spelling, unless the readout sends that.", UlfdWarning, stacklevel=1)
         print(f"The configuration is valid. The array has {len(array)} channels.")
         print(settings.model_dump_json(indent=1))
         return

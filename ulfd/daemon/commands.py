@@ -227,9 +227,19 @@ class Commands:
             images = [scan for scan in images if scan.id == request.id]
         elif request.after is not None:
             images = images_after(images, self._store.scans.get(request.after), request.after)[:1]
+        if not images and request.id in self._store.scans:
+            raise RequestRefused("not_found", self._why_no_image(self._store.scans[request.id]))
         if not images:
             raise RequestRefused("not_found", "there is no such image. `ulfd history` lists the scans.")
         return self._store.image_file(images[-1])
+
+    def _why_no_image(self, scan: ScanRecord) -> str:
+        state, archive = self._store.public(scan.id)["state"], self._store.folder(scan) / ARCHIVE
+        if state in UNFINISHED:
+            return f"{scan.id} is still under way. Wait for it."
+        why = "it is a calibration's scan" if scan.kind == "calibration" else f"its state is `{state}`"
+        remedy = f"`ulfd reconstruct` takes its shots from {archive}." if archive.exists() else "It has no scan.mrd."
+        return f"{scan.id} has no image: {why}. {remedy}"
 
     def _rollback(self, request: Request) -> Answer:
         if self._engine.busy:
