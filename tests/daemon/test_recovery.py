@@ -25,6 +25,17 @@ def killed_midway(rig, start):
     return scan_id, rig.journalled(scan_id)
 
 
+@pytest.mark.slow
+def test_a_scan_resumes_before_an_older_one_is_tried_again(start_rig, simulator):
+    rig = start_rig(simulator).idle()
+    (obstacle := rig.store / "scans/scan-000001/image.h5").mkdir(parents=True)
+    assert rig.client.wait(older := rig.client.start_scan(), PATIENCE)["state"] == "failed"
+    newer, _ = killed_midway(rig, rig.client.start_scan)
+    obstacle.rmdir()
+    rig.restart()
+    assert [image.scan_id for image in rig.idle().client.images(0.2, after="")] == [newer, older]
+
+
 def test_a_killed_scan_resumes_with_only_the_missing_shots(start_rig, simulator):
     rig = start_rig(simulator).idle()
     events, fired = rig.client.events(timeout=PATIENCE), simulator.status()["fired"].get("line", 0)

@@ -58,6 +58,9 @@ class Engine(threading.Thread):
         )
         self._pipeline = Pipeline(config, store, board, self.hardware, self._worker, self._tell)
         self._backlog = [record.id for record in store.scans.values() if record.state in UNFINISHED]
+        # Somebody may be lying in the helmet for the last one, and its time to resume is running out.
+        if self._backlog and store.scans[self._backlog[-1]].state == "acquiring":
+            self._backlog.insert(0, self._backlog.pop())
         self._work: Work | None = None
         self._next_work: Work | None = None
         self._acquired_since_start: set[str] = set()
