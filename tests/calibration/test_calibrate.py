@@ -3,6 +3,7 @@ import pytest
 from scipy import stats
 
 from conftest import MAGNETOMETERS, QUICK, fit, worst_mm
+from ulfd.calibration.fit.geometry import Geometry
 from ulfd.calibration.uncertainty import random_error, systematic_error
 from ulfd.daemon.config import SequenceSettings
 from ulfd.formats.helmets.load import load_array
@@ -65,3 +66,8 @@ def test_whitening_by_the_real_covariance_lowers_the_error(quick, shared, noise_
 def test_real_helmets_calibrate(shared, recording):
     scene = Scene(load_array(str(shared / "mne" / recording)), phantom=Phantom(centre=(0, 0.005, -0.015)), **QUICK)
     assert worst_mm(scene, fit(scene, scene.scan())) < 0.15
+
+
+def test_a_fit_that_diverges_is_rejected(quick, monkeypatch):
+    monkeypatch.setattr(Geometry, "profiles", lambda self, points: np.full((len(self.array), len(points)), np.nan))
+    assert "do not determine the mapping" in fit(quick, quick.scan(15)).reasons[0]

@@ -8,6 +8,7 @@ from conftest import MAGNETOMETERS, SIX_MM, brightest_spot, fit, quick_scene
 from heads import reference_errors
 from ulfd.calibration.calibrate import calibrate
 from ulfd.calibration.options import Options
+from ulfd.calibration.shot_plan import full_plan
 from ulfd.formats.mrd.read import read_scan
 from ulfd.subject.reconstruct import Reconstruction
 from ulfd_sim.scene import Scene
@@ -62,3 +63,11 @@ def test_a_useless_scan_still_gives_numbers(quick, quick_calibration, case):
     scan = quick.scan(1e-4 if case == "empty helmet" else 15, steps=np.array([[8, 8]]) if case == "one line" else None)
     result = Reconstruction(scan.take_channels([5]) if case == "one channel" else scan, quick_calibration)
     assert np.isfinite([result.image.data, result.noise.data]).all() and result.image.data.any()
+
+
+@pytest.mark.slow
+def test_mislabelled_lines_mark_the_image_with_no_check(realistic, physical_calibration):
+    scan = realistic.scan(15, steps=full_plan(realistic.matrix, realistic.voxel_size))
+    assert not Reconstruction(scan, physical_calibration).warnings
+    scan.lines[9:-1] = scan.lines[10:]
+    assert "inconsistent" in Reconstruction(scan, physical_calibration).warnings[0]

@@ -1,6 +1,6 @@
 """A scan in, a calibration with its verdict out."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from scipy import ndimage, special
@@ -67,10 +67,25 @@ def calibrate(
         is_inconsistent = verdict.is_inconsistent(solution.misfit, solution.residual_to_noise)
     except NoSolution as failure:
         reasons, is_inconsistent = list(failure.args), isinstance(failure, Inconsistent)
-    except np.linalg.LinAlgError:
+    except InputError:
+        raise
+    # A singular matrix gives one, and so do the NaNs of a fit that has diverged.
+    except ValueError:
         reasons = ["The data do not determine the mapping. Check the array, the channel names and the phantom."]
     # A spoiled acquisition explains a bad fit, but an empty helmet explains weak navigators.
     reasons = [*scan.warnings, *reasons] if solution or is_inconsistent else [*reasons, *scan.warnings]
+    return replace(
+        without_fit(scan, array, options),
+        solution=solution,
+        reasons=tuple(stages.hints + reasons if reasons else ()),
+        notes=tuple(stages.notes + notes),
+        channel_faults=tuple(screening.faults),
+        is_inconsistent=is_inconsistent,
+    )
+
+
+def without_fit(scan: Scan, array: SensorArray, options: Options) -> Calibration:
+    """A calibration that the scan's own warnings reject, without the time that a fit of spoiled data takes."""
     return Calibration(
         array=array,
         matrix=scan.matrix,
@@ -78,12 +93,10 @@ def calibrate(
         method=options.method,
         tolerance=options.tolerance,
         shots=int(scan.averages.sum()),
-        solution=solution,
-        reasons=tuple(stages.hints + reasons if reasons else ()),
-        notes=tuple(stages.notes + notes),
-        channel_faults=tuple(screening.faults),
+        solution=None,
+        reasons=scan.warnings,
         sequence=scan.sequence,
-        is_inconsistent=is_inconsistent,
+        is_inconsistent=True,
     )
 
 

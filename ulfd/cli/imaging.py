@@ -38,7 +38,7 @@ def reconstruct(
 ) -> None:
     """Make a NIfTI image of a scan.
 
-    Exits 3 if the head moved too much to be corrected.
+    Exits 3 if the head's movement could not be corrected, or the data are inconsistent.
     """
     from ulfd.formats.atomic import check_writable
     from ulfd.formats.mrd.read import read_scan, read_slices

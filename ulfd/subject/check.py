@@ -26,8 +26,10 @@ def checked(
     reconstruct = partial(Reconstruction, scan, calibration, **options)
     first = reconstruct()
     check = verify(first.stilled, judged or calibration, tolerance, options.get("source", "the scan"))
-    if first.warnings and check.outcome != "holds":
-        check = replace(check, outcome="inconsistent", message=first.warnings[0], channel_faults=(), gains={})
+    # A fit that failed cannot say whether the scan is weak or spoiled, but the image can.
+    has_failed = check.outcome == "cannot tell" and check.drift is None
+    if check.outcome != "holds" and (doubts := first.warnings if has_failed else first.movement_warnings):
+        check = replace(check, outcome="inconsistent", message=doubts[0], channel_faults=(), gains={})
     # Faults that a failed fit names are guesses; they must not thin out the image.
     sick = tuple(
         fault.channel for fault in check.channel_faults if check.drift is not None and first.uses(fault.channel)

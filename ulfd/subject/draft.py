@@ -138,6 +138,13 @@ class Draft:
         lines[doubtful] = still[doubtful]
         return lines
 
+    def misfit(self, predicted: np.ndarray) -> float:
+        """The share of the signal's amplitude that the image leaves unexplained, in the lines that it trusts."""
+        residual, size = self.data - predicted, self.data[:, 0].size
+        left = self.nuisance(predicted).energies(residual) / self.trust
+        excess = np.maximum(left - np.quantile(left, 0.25) - 8 * np.sqrt(size), 0)
+        return float(np.sqrt(self.trust @ excess / (self.weights @ per_line(predicted, predicted).real + size)))
+
     def spoiled_lines(self, predicted: np.ndarray) -> np.ndarray:
         """Those that the image contradicts; none if there are so many that the model must be at fault."""
         residual, size = self.data - predicted, self.data[:, 0].size

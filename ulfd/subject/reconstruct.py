@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy import ndimage
@@ -33,8 +34,19 @@ _LOST = 0.02
 _ROUGHLY_FOLLOWED = 2e-3
 # In metres: an image is shown at one navigator's pose, and so is out of place by that one's noise.
 _MOST_VAGUENESS = 1e-3
+# The model's own error is up to 0.06 of the signal's amplitude, with voxels of 12 mm.
+_MOST_MISFIT = 0.2
 # In voxels: the noise of one replica is averaged over this scale.
 _NOISE_SCALE = 2.5
+
+
+class _Solved(NamedTuple):
+    """What `echoes.combined` gives, and the share of the signal that is unexplained."""
+
+    magnitude: np.ndarray
+    by_echo: np.ndarray
+    gain: float
+    misfit: float
 
 
 class Reconstruction:
@@ -93,6 +105,16 @@ class Reconstruction:
 
     @property
     def warnings(self) -> tuple[str, ...]:
+        if self.movement_warnings or self._solved.misfit <= _MOST_MISFIT:
+            return self.movement_warnings
+        return (
+            f"This scan's data are inconsistent: the image leaves {min(self._solved.misfit, 1):.0%} of the "
+            "signal unexplained. Look for a missed trigger, movement or sick channels, and check the calibration.",
+        )
+
+    @property
+    def movement_warnings(self) -> tuple[str, ...]:
+        """Those that are known before the image is solved."""
         remedy = "Steady it with cushions, and scan again."
         if self._following.vagueness > _MOST_VAGUENESS:
             return (
@@ -106,22 +128,22 @@ class Reconstruction:
         if self._following.guessed > _ROUGHLY_FOLLOWED:
             return (
                 f"The head moved by about {self.track.largest * 1e3:.0f} mm, and with so few navigators that could "
-                "only be corrected in part. Take a navigator after every 15 lines.",
+                "only be corrected in part; a drifting Larmor frequency looks the same. Take a navigator after every "
+                "15 lines.",
             )
         return ()
 
     @cached_property
-    def _echoes(self) -> tuple[np.ndarray, np.ndarray, float]:
-        """As `echoes.combined` gives them."""
+    def _solved(self) -> _Solved:
         draft = self._draft
         with threadpool_limits(1, "blas"), np.errstate(all="ignore"):
-            self._settle()
+            misfit = self._settle()
             images = [draft.image, *map(self._later_echo, draft.scan.echoes[1:])]
-        return echoes.combined(
-            np.array([windowed(m, draft.model, self._window) for m in images]), draft.model.domain.body
-        )
+        windows = np.array([windowed(m, draft.model, self._window) for m in images])
+        return _Solved(*echoes.combined(windows, draft.model.domain.body), misfit)
 
-    def _settle(self) -> None:
+    def _settle(self) -> float:
+        """Solve the first echo, and give its misfit."""
         draft = self._draft
         self._survey_and_solve(self._stilled_lines, EXACT)
         if len(spoiled := draft.spoiled_lines(predicted := draft.head.forward(draft.image))):
@@ -130,7 +152,9 @@ class Reconstruction:
             draft.solve(EXACT / 3)
             self._survey_and_solve(draft.stilled(), EXACT / 3)
             predicted = draft.head.forward(draft.image)
+        misfit = draft.misfit(predicted)
         draft.factors = draft.factors * (1 + draft.nuisance(predicted).values(draft.data - predicted)[0])
+        return misfit
 
     def _survey_and_solve(self, stilled_lines: np.ndarray, tolerance: float) -> None:
         draft = self._draft
@@ -159,7 +183,7 @@ class Reconstruction:
     @cached_property
     def image(self) -> Volume:
         """The magnitude, as a density that distortion does not brighten or dim."""
-        return self._volume(self._echoes[0])
+        return self._volume(self._solved.magnitude)
 
     @cached_property
     def maps(self) -> dict[str, Volume]:
@@ -174,7 +198,7 @@ class Reconstruction:
     @cached_property
     def noise(self) -> Volume:
         """The deviation of each voxel of the image, from one reconstruction of pure noise."""
-        draft, gain = self._draft, self._echoes[2]
+        draft, gain = self._draft, self._solved.gain
         problem, model, domain = draft.problem, draft.model, draft.model.domain
         floor = noise_floor(problem.scan.averaged(), problem.array.coil_groups) / np.diag(problem.covariance).real
         deviations = np.sqrt(max(1 - np.median(floor), 0) / (2 * problem.scan.averages)).astype(np.float32)
@@ -198,5 +222,5 @@ class Reconstruction:
         image, typical = self.image.data, self._draft.model.density_unit
         wanted = (image > 5 * self.noise.data) & (image > 0.1 * typical)
         return Volume(
-            echoes.t2_map(np.array(list(map(self._placing, self._echoes[1]))), delays, wanted), self.image.affine
+            echoes.t2_map(np.array(list(map(self._placing, self._solved.by_echo))), delays, wanted), self.image.affine
         )

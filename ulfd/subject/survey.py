@@ -39,7 +39,7 @@ def survey(problem: Problem, geometry: Geometry, fits_haste: bool) -> Survey:
     situation = Situation(geometry, problem.scan, lines_used(problem.scan, geometry, detail), "auto", True)
     try:
         fit = solve(problem, effects_for(situation, kinds), Estimate(geometry), detail)
-    except (NoSolution, np.linalg.LinAlgError):
+    except (NoSolution, ValueError):
         return nothing
     if not fit.converged:
         return nothing
