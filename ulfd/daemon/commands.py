@@ -255,6 +255,8 @@ class Commands:
         if identity not in usable:
             choices = ", ".join(usable[-5:]) or "none"
             message = f"{identity!r} is not an accepted calibration of this array and sequence. Usable: {choices}."
+            if (entry := self._store.calibrations.get(identity)) and entry["accepted"]:
+                message += " To use it, restore the array, the exclusions and the sequence that it was made with."
             raise RequestRefused("not_found", message)
         if in_force and identity == in_force.id:
             raise RequestRefused("bad_request", f"{identity} is already in force. Name another calibration.")
