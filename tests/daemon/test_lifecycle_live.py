@@ -12,7 +12,7 @@ import zmq
 
 import ulfd
 from conftest import MAGNETOMETERS, ROOT, command
-from rig import PATIENCE, until
+from rig import PATIENCE, SMALL_SCANNER, until
 from ulfd.formats.mrd.read import read_scan
 from ulfd.remote.endpoints import bindable, free_endpoint
 
@@ -162,3 +162,13 @@ def test_a_bridge_that_never_sends_fired_still_works(start_rig, tmp_path):
             assert rig.client.scan(timeout=PATIENCE).data.any()
         finally:
             bridge.terminate()
+
+
+@SLOW
+def test_a_drift_so_large_that_the_image_does_not_fit_is_still_a_drift(start_rig, start_simulator):
+    simulator = start_simulator(**SMALL_SCANNER | {"phantom": {"radius": 0.06}, "snr": 30})
+    rig = start_rig(simulator, calibration={"tolerance": 0.003}).idle()
+    rig.client.calibrate(timeout=PATIENCE).trusted()
+    simulator.set(geometry={"centre": [0.025, 0.008, -0.009]})
+    assert rig.client.scan(timeout=PATIENCE).verification["outcome"] == "drifted"
+    assert rig.status()["calibration"]["stale"] and rig.status()["alarm"]["kind"] == "drift"

@@ -17,7 +17,8 @@ SLOW = pytest.mark.slow
 @pytest.fixture(scope="module")
 def rig(tmp_path_factory):
     folder, scanner = tmp_path_factory.mktemp("spoiled"), SMALL_SCANNER | {"readout": {"samples": "demodulated"}}
-    with Simulator(folder, scanner) as simulator, Rig(folder, simulator) as rig:
+    protocols = {"blind": {"navigator_every": 0}}
+    with Simulator(folder, scanner) as simulator, Rig(folder, simulator, protocols=protocols) as rig:
         yield rig.idle()
 
 
@@ -112,3 +113,19 @@ def test_weak_navigators_are_pooled_and_none_at_all_are_owned_up_to(rig):
         rig.simulator.set(phantom={"radius": 0.085})
     assert status["scan"]["larmor_drift_hz"] is None and alarm_of(status)["kind"] == "frequency"
     assert "the last measured one, 2140.9 Hz" in image.warnings[0]
+
+
+@SLOW
+def test_without_navigators_the_last_frequency_is_used_and_that_is_said(rig, clean):
+    scan(rig, offset_hz=20)
+    rig.simulator.set(faults=NO_FAULTS | {"offset_hz": 20})
+    image = rig.client.scan(timeout=PATIENCE, protocol="blind")
+    assert_clean(image, clean)
+    assert "no navigators to measure the Larmor frequency" in rig.status()["scan"]["message"]
+
+
+@SLOW
+def test_a_calibration_whose_phantom_was_removed_is_rejected_without_a_fit(rig):
+    rig.simulator.set(faults=NO_FAULTS | {"removed_at": 60})
+    calibration = rig.client.calibrate(timeout=PATIENCE)
+    assert "moved or removed" in calibration.reasons[0] and calibration.solution is None

@@ -19,12 +19,13 @@ def corrected_for_drift(shots: Sequence[Shot], record: ScanRecord, used: np.ndar
     """The navigators are read on the channels `used`."""
     sequence = record.sequence
     navigators = [shot for shot in shots if shot.kind == "navigator"]
-    if not navigators:
-        return list(shots), Frequency()
     noise = [shot.line[used] for shot in shots if shot.kind == "noise"]
     track = frequency_track([s.line[used] for s in navigators], [s.time for s in navigators], noise, sequence.dwell)
-    frequency = _measured(track, record) if track else _assumed(record)
-    earlier = record.pins and record.pins.larmor_hz
+    earlier = record.pins.larmor_hz if record.pins else None
+    # The operator was told to mend such an offset, and with navigators off nothing would show that they had.
+    if earlier and not navigators and abs(earlier - sequence.larmor) * sequence.dwell > _FAR:
+        earlier = None
+    frequency = _measured(track, record) if track else _assumed(earlier, sequence, bool(navigators))
     track = track or FrequencyTrack(np.zeros(1), np.array([earlier - sequence.larmor if earlier else 0.0]))
     times = sequence.echo_time + (np.arange(sequence.matrix[0]) - sequence.matrix[0] // 2) * sequence.dwell
 
@@ -59,11 +60,14 @@ def _measured(track: FrequencyTrack, record: ScanRecord) -> Frequency:
     )
 
 
-def _assumed(record: ScanRecord) -> Frequency:
-    earlier, sequence = record.pins and record.pins.larmor_hz, record.sequence
+def _assumed(earlier: float | None, sequence: SequenceSettings, has_navigators: bool) -> Frequency:
+    """Where they were turned off on purpose, every scan would be suspect, so it is only noted."""
     taken = f"the last measured one, {earlier:.1f} Hz," if earlier else "the nominal one"
     per_hertz = sequence.dwell * sequence.matrix[0] * sequence.voxel_size[0]
-    return Frequency(
-        warning=f"The navigators were too weak to measure the Larmor frequency, so {taken} was assumed. Each hertz "
-        f"of error moves the image by {per_hertz * 1e3:.2f} mm along the readout."
+    outcome = (
+        f"to measure the Larmor frequency, so {taken} was assumed. Each hertz of error moves the image by "
+        f"{per_hertz * 1e3:.2f} mm along the readout"
     )
+    if has_navigators:
+        return Frequency(warning=f"The navigators were too weak {outcome}.")
+    return Frequency(note=f"There were no navigators {outcome}, which no stated error includes.")

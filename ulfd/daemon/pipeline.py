@@ -121,6 +121,8 @@ class Pipeline:
         if not record.readout:
             return lifecycle.Archived()
         summary = self._worker.run(task_types.Archive(), record)
+        if summary.frequency.note:
+            log.warning("%s: %s", record.id, summary.frequency.note)
         return lifecycle.Archived(summary.frequency, summary.warnings)
 
     def process(self, record: ScanRecord) -> lifecycle.Processed:
@@ -151,9 +153,8 @@ class Pipeline:
                     earlier.model_copy(update={"why": f"it was kept because {identity} was rejected"})
                 )
             self._board.raise_alarm("rejected", f"{identity} was rejected. {' '.join(entry['reasons'])}")
-        return lifecycle.Processed(
-            identity, "accepted" if entry["accepted"] else "rejected", " ".join(entry["reasons"])
-        )
+        message = " ".join([*entry["reasons"], *record.notes])
+        return lifecycle.Processed(identity, "accepted" if entry["accepted"] else "rejected", message)
 
     def _make_image(self, record: ScanRecord) -> lifecycle.Processed:
         assert record.pins
@@ -176,5 +177,5 @@ class Pipeline:
             is_only_frequency = image.warnings == (record.frequency and record.frequency.warning,)
             kind = "frequency" if is_only_frequency else "inconsistent"
             self._board.raise_alarm(kind, f"The image of {record.id} is marked as suspect. {' '.join(image.warnings)}")
-        message = " ".join(dict.fromkeys([*image.warnings, *messages]))
+        message = " ".join(dict.fromkeys([*image.warnings, *messages, *record.notes]))
         return lifecycle.Processed(identity, check["outcome"] if check else None, message, bool(image.warnings))

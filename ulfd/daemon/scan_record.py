@@ -31,12 +31,13 @@ class Pins(BaseModel):
 
 
 class Frequency(BaseModel):
-    """What the navigators said. `advice` is for the operator, and a `warning` marks the image."""
+    """What the navigators said. `advice` raises an alarm, a `warning` marks the image, and a `note` is only told."""
 
     measured_hz: float | None = None
     largest_offset: float | None = None
     advice: str | None = None
     warning: str | None = None
+    note: str | None = None
 
 
 def contradiction_warning(count: int) -> str:
@@ -92,6 +93,10 @@ class ScanRecord(BaseModel):
     @property
     def start(self) -> Moment:
         return self.began or Moment(self.created)
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        return (self.frequency.note,) if self.frequency and self.frequency.note else ()
 
     def steps(self) -> np.ndarray:
         """(planned, 2): the lines in the order of acquisition."""

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from ulfd.calibration.calibrate import without_fit
 from ulfd.calibration.fit.problem import NoSolution, Problem
 from ulfd.calibration.result import Calibration
 from ulfd.calibration.screening import Screening
@@ -171,7 +172,11 @@ class Tasks:
     def calibrate(self, asked: task.Calibrate) -> task.Done:
         identity = calibration_id_of(self._record.id)
         scan = self._wanted(read_scan(self._folder / ARCHIVE))
-        calibration = self._last_fit.final(self._record.id, scan, self._array, asked.options)
+        if self._record.warnings and scan.warnings:
+            calibration = without_fit(scan, self._array, asked.options)
+        else:
+            calibration = self._last_fit.final(self._record.id, scan, self._array, asked.options)
+        calibration = replace(calibration, notes=(*calibration.notes, *self._record.notes))
         earlier = load_calibration(calibration_folder(self._root, asked.previous)) if asked.previous else None
         calibration, folder = (
             stamped(calibration, self._record.id, earlier, identity),
@@ -204,15 +209,18 @@ class Tasks:
         if check and check.outcome == "inconsistent" and self._record.warnings:
             check = replace(check, message=self._record.warnings[0])
         doubts = [check.message] if check and check.outcome == "inconsistent" else []
+        # A drift explains why the image does not fit.
+        has_drifted = bool(check and check.outcome == "drifted")
+        doubts[:0] = result.movement_warnings if has_drifted or doubts else result.warnings
         summary = task.ImageSummary(
             verification=check.document() if check else None,
-            warnings=tuple(dict.fromkeys((*scan.warnings, *result.warnings, *doubts))),
+            warnings=tuple(dict.fromkeys((*scan.warnings, *doubts))),
         )
         description = self._description(result.image, summary)
         description |= {"moved_m": result.track.largest, "period": scan.period}
         description["calibration_error_m"] = calibration.predicted_error
         # Clients that know nothing of warnings mark an image only for this.
-        description["calibration_stale"] |= bool(doubts or result.warnings or (check and check.outcome == "drifted"))
+        description["calibration_stale"] |= bool(doubts) or has_drifted
         maps = {name: volume.data for name, volume in result.maps.items()}
         write_image(self._folder / IMAGE, result.image.data, description, maps, result.track)
         return summary
