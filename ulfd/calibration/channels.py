@@ -6,6 +6,7 @@ import numpy as np
 
 from ulfd.calibration.fit.result import Fit
 from ulfd.calibration.fit.slices import SMOOTHED_NOISE, smooth_across_slices
+from ulfd.calibration.swaps import Swaps
 from ulfd.imaging.noise import Whitener
 from ulfd.imaging.scan import Scan
 from ulfd.sensors.array import SensorArray, channel_key
@@ -90,6 +91,7 @@ class ChannelComparison:
         self.predicted = rows(fit.slices.predict(lines=central))
         self.energy = np.sum(np.abs(self.predicted) ** 2, axis=1)
         self.precision = fit.problem.whitener.precision().astype(complex)
+        self._variance = np.diag(fit.problem.covariance).real
 
     def residual_levels(self) -> np.ndarray:
         """(C,): each channel's residual amplitude as a multiple of its noise."""
@@ -133,28 +135,20 @@ class ChannelComparison:
             column = precision[:, worst] / precision[worst, worst]
             weighted -= np.outer(column, weighted[worst])
             precision -= np.outer(column, precision[worst])
+        return self._named(found)
+
+    def _named(self, found: list[int]) -> list[ChannelFault]:
         faults: dict[int, ChannelFault] = {}
-        names = self.array.names
-        for index in found:
+        names, swaps = self.array.names, Swaps(self.measured, self.predicted)
+        for index in found or swaps.certain(self._variance):
             # A swap is named on both sides at once: with one side gone, the other could not be explained.
-            other = self._partner(index, taken=list(faults)) if index not in faults else None
+            other = swaps.partner(index, taken=list(faults)) if index not in faults else None
             if other is not None:
                 for one, source in ((index, other), (other, index)):
                     faults[one] = ChannelFault(names[one], "swapped", f"it carries the signal of {names[source]}")
-            elif index not in faults:
+            elif found and index not in faults:
                 faults[index] = self._diagnose(index)
         return list(faults.values())
-
-    def _partner(self, index: int, taken: list[int]) -> int | None:
-        """The channel with which a change of places would lower the residual clearly, if any."""
-        received = (self.predicted.conj() @ self.measured[index]).real
-        returned = (self.measured @ self.predicted[index].conj()).real
-        own = np.sum(self.predicted.conj() * self.measured, axis=1).real
-        relief = 2 * (received + returned - own - own[index])
-        distance = np.sum(np.abs(self.predicted - self.predicted[index]) ** 2, axis=1)
-        fits = (relief > distance) & (received > 0.4 * self.energy) & (returned > 0.4 * self.energy[index])
-        fits[[index, *taken]] = False
-        return int(np.argmax(np.where(fits, relief, -np.inf))) if fits.any() else None
 
     def _diagnose(self, index: int) -> ChannelFault:
         name = self.array.names[index]
