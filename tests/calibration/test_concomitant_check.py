@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from conftest import findings, fit, quick_scene, stating, worst_mm
-from ulfd_sim.settings import TrueGeometry
+from ulfd_sim.settings import Phantom, TrueGeometry
 
 ALONG_B0 = TrueGeometry(rotation_deg=(0, 90, 0))
 OBLIQUE = TrueGeometry(rotation_deg=(120, -70, 40), left_handed=True, b0_direction=(-0.5, 0.7, -0.4))
@@ -64,3 +64,12 @@ def test_the_physical_model_can_be_asked_for_on_corrected_data(quick):
     calibration = fit(quick, quick.scan(15), model="physical")
     assert calibration.model == "physical" and "already corrected" in calibration.solution.findings[1].text
     assert worst_mm(quick, calibration) < 0.15
+
+
+def test_an_echo_that_a_small_ball_hardly_shows_is_counted_in_the_bound(realistic):
+    """This draw favours the gradient echo, which is 8 mm from the truth where the ball is not."""
+    scene = replace(realistic, phantom=Phantom(radius=0.04, centre=(0.005, 0.012, -0.01)))
+    solution = fit(scene, scene.scan(5, seed=0), b0=None, tolerance=np.inf).trusted()
+    errors = solution.mapping.to_array(solution.region) - scene.scanner.positions(solution.region)
+    assert np.linalg.norm(errors, axis=1).max() < solution.predicted_error
+    assert any("stating it would lower" in finding.text for finding in solution.findings)

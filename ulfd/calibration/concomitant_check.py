@@ -5,6 +5,7 @@ So the tilt is tested with every second-order distortion left free.
 """
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -24,9 +25,18 @@ _ROUGHNESS = 0.35
 _NEGLIGIBLE = 0.001
 # Wide enough to leave the tested values free.
 _WIDENING = 30.0
+# In weaker concomitant fields than this, a noisy scan may have been taken for the wrong kind of echo.
+_TELLS_THE_ECHO = 0.05
+# The log of the odds at which one kind of echo rules out the other.
+_DECISIVE = 9.0
 
 
-def physical_start(fit: Fit, mapping: PhysicalMapping, is_last_look: bool) -> PhysicalMapping | None:
+class PhysicalStart(NamedTuple):
+    mapping: PhysicalMapping
+    is_echo_sure: bool
+
+
+def physical_start(fit: Fit, mapping: PhysicalMapping, is_last_look: bool) -> PhysicalStart | None:
     """`mapping` with the fields that the data show; None if they are ideal or already corrected.
 
     A first look must be sure. The last takes the stated fields if they fit better than none.
@@ -53,7 +63,12 @@ def physical_start(fit: Fit, mapping: PhysicalMapping, is_last_look: bool) -> Ph
     readout = mapping.matrix[0] * (sequence.dwell or 0)
     # Unless stated, the encoding is first taken to last half the readout.
     haste = readout / sequence.encoding_time if readout and sequence.encoding_time else 2.0
-    return replace(mapping, concomitance=concomitance, prephasing=sign, haste=-sign * haste)
+    # A small object shows the tilt long before it shows the echo.
+    is_told = (
+        abs(concomitance) > _TELLS_THE_ECHO and 2 * abs(prephased * concomitance) > _DECISIVE * prephasing_error**2
+    )
+    start = replace(mapping, concomitance=concomitance, prephasing=sign, haste=-sign * haste)
+    return PhysicalStart(start, bool(sequence.echo or is_told))
 
 
 def _measure(fit: Fit, distortion_is_free: bool) -> tuple[float, float, float, float]:

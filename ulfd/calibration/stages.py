@@ -6,7 +6,7 @@ import numpy as np
 
 from ulfd.calibration import verdict
 from ulfd.calibration.channels import ChannelComparison
-from ulfd.calibration.concomitant_check import physical_start
+from ulfd.calibration.concomitant_check import PhysicalStart, physical_start
 from ulfd.calibration.effects.catalogue import ORDINARY, PER_SHOT, Kinds, effects_for
 from ulfd.calibration.effects.coil_offsets import CoilOffsets
 from ulfd.calibration.effects.coil_units import CoilUnits
@@ -41,7 +41,6 @@ from ulfd.calibration.fit.solver import solve
 from ulfd.calibration.options import ModelChoice, Options
 from ulfd.calibration.screening import Screening
 from ulfd.calibration.signs import called_for
-from ulfd.encoding.physical import PhysicalMapping
 from ulfd.encoding.polynomial import PolynomialMapping
 from ulfd.sensors.interior import flat_plane
 from ulfd.sensors.profiles import precession_frame
@@ -76,6 +75,7 @@ class Stages:
     ) -> None:
         self._guess = guess
         self._screening, self._options, self._kinds = screening, options, (*ORDINARY, *expected)
+        self._is_echo_sure = True
         self.notes: list[str] = []
         self.hints: list[str] = []
 
@@ -86,13 +86,14 @@ class Stages:
         detail, pose = SHARP if options.sphere_radius else FINE, coarse.geometry.physical
         if model not in ("auto", "physical"):
             return self._fine(coarse, coarse.geometry, detail, model)
-        if mapping := physical_start(coarse, pose, is_last_look=False):
-            return self._physical(coarse, mapping, detail, model)
+        if start := physical_start(coarse, pose, is_last_look=False):
+            return self._physical(coarse, start, detail, model)
 
         fit, comparison = self._fine(coarse, coarse.geometry, detail, "auto")
-        mapping = physical_start(fit, pose, is_last_look=True)
-        if mapping or model == "physical":
-            return self._physical(self._coarse(fit.problem, fit.estimate.start), mapping or pose, detail, model)
+        start = physical_start(fit, pose, is_last_look=True)
+        if start or model == "physical":
+            start = start or PhysicalStart(pose, is_echo_sure=True)
+            return self._physical(self._coarse(fit.problem, fit.estimate.start), start, detail, model)
         other = self._as_quadratic(fit) if fit.has_fitted(Distortion) else None
         return (other, ChannelComparison(other)) if other else (fit, comparison)
 
@@ -112,8 +113,9 @@ class Stages:
         return self._choose_side(fit, *plane) if plane else fit
 
     def _physical(
-        self, coarse: Fit, mapping: PhysicalMapping, detail: Detail, model: ModelChoice
+        self, coarse: Fit, start: PhysicalStart, detail: Detail, model: ModelChoice
     ) -> tuple[Fit, ChannelComparison]:
+        mapping, self._is_echo_sure = start
         detail = for_concomitant_fields(detail, mapping, verdict.paper_snr(coarse))
         return self._fine(coarse, replace(coarse.geometry, mapping=mapping, frame=mapping.frame), detail, model)
 
@@ -136,9 +138,8 @@ class Stages:
 
     def _solve(self, problem: Problem, estimate: Estimate, detail: Detail, model: ModelChoice, kinds: Kinds) -> Fit:
         lines = lines_used(problem.scan, estimate.start, detail)
-        situation = Situation(
-            estimate.start, problem.scan, lines, model, self._options.b0 is not None, CoilOffsets in kinds
-        )
+        b0_is_given, coils_differ = self._options.b0 is not None, CoilOffsets in kinds
+        situation = Situation(estimate.start, problem.scan, lines, model, b0_is_given, coils_differ, self._is_echo_sure)
         return solve(problem, effects_for(situation, kinds), estimate, detail)
 
     def _coarse(self, problem: Problem, start: Geometry) -> Fit:

@@ -8,9 +8,6 @@ from ulfd.calibration.effects.situation import ScannerEffect, Situation
 from ulfd.calibration.fit.effect import Finding, Outcome, Role
 from ulfd.calibration.fit.geometry import Geometry
 
-# In weaker concomitant fields than this, a noisy scan may have been taken for the wrong kind of echo.
-_TELLS_THE_ECHO = 0.05
-
 
 class Prephasing(ScannerEffect):
     """Its departure from the readout's own strength, or from the reverse of that in a gradient echo."""
@@ -20,8 +17,7 @@ class Prephasing(ScannerEffect):
 
     def __init__(self, situation: Situation) -> None:
         super().__init__(situation)
-        is_sure = situation.sequence.echo or abs(situation.start.physical.concomitance) > _TELLS_THE_ECHO
-        self.spread, self.odds = (np.array([0.3]), 0.1) if is_sure else (np.array([1.5]), 1.0)
+        self.spread, self.odds = (np.array([0.3]), 0.1) if situation.is_echo_sure else (np.array([1.5]), 1.0)
 
     @classmethod
     def applies(cls, situation: Situation) -> bool:
@@ -35,6 +31,8 @@ class Prephasing(ScannerEffect):
     def finding(self, outcome: Outcome) -> Finding | None:
         share, echo = outcome.geometry.physical.prephasing, outcome.geometry.physical.echo
         text = f"a {echo} echo, {'as stated' if self.situation.sequence.echo else 'found from the data'}"
+        if not self.situation.is_echo_sure:
+            text += ", which hardly show it; stating it would lower the predicted error"
         if outcome.is_clear:
             text += f"; during encoding the read gradient is {share:z.2f} ± {outcome.error():.2f} times the readout's"
         return Finding("Echo", text, {"echo": echo, "prephasing": share})

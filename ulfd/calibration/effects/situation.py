@@ -24,6 +24,7 @@ class Situation:
     lines:        the indices of the scan's lines that the fit uses
     model:        the user's choice, or the form that `auto` is trying
     coils_differ: whether single coils have been seen to differ from the array's description
+    is_echo_sure: whether the kind of echo in `start` is stated or plain, and no guess
     """
 
     start: Geometry
@@ -32,6 +33,7 @@ class Situation:
     model: ModelChoice
     b0_is_given: bool
     coils_differ: bool = False
+    is_echo_sure: bool = True
 
     @property
     def sequence(self) -> StatedSequence:
