@@ -1,5 +1,6 @@
 import json
 import time
+from collections import Counter
 from contextlib import closing
 
 import numpy as np
@@ -16,7 +17,7 @@ from ulfd.daemon.lifecycle import Restarted
 from ulfd.daemon.receiver import Receiver
 from ulfd.daemon.resuming import restart_event
 from ulfd.daemon.scan_record import Pins
-from ulfd.daemon.shot_queue import Wanted
+from ulfd.daemon.shot_queue import ScanFailed, ShotQueue, Wanted
 from ulfd.daemon.task_types import Archive
 from ulfd.daemon.tasks import Tasks
 from ulfd.formats import atomic
@@ -69,3 +70,14 @@ def test_shots_that_cannot_be_inspected_are_still_archived(opened):
         ingest.take(Wanted("line", 0, (24, 24)), complex_noise(np.random.default_rng(0), (103, 48)).astype("c8"), False)
     summary = Tasks(opened.root, record, LastFit()).archive(Archive())
     assert "lacks: REF" in summary.warnings[0] and (opened.folder(record) / "scan.mrd").exists()
+
+
+def test_a_readout_that_clips_throughout_is_told_to_lower_its_gain(opened):
+    readout = ReadoutInfo(boot="", channels=MAGNETOMETERS.names, sample_type="complex64", full_scale=1)
+    receiver = Receiver(readout, SEQUENCE, 50, MAGNETOMETERS)
+    record = opened.new_scan(**SCAN, readout=receiver.description)
+    with closing(Ingest(opened.folder(record), record, receiver, False)) as ingest:
+        trouble = ingest.take(wanted := Wanted("line", 0), np.full((102, 48), 2, "c8"), True)
+    queue = ShotQueue([wanted], retries=0, first_id=0, counts=Counter())
+    with pytest.raises(ScanFailed, match=r"clipped in .* 99 more\. Lower the readout's gain"):
+        queue.spoil(queue.to_fire()[0][0], *trouble)

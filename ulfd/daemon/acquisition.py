@@ -158,7 +158,7 @@ class Acquisition:
         if (wanted := queue.arrived(record.shot)) is None:
             return
         if trouble := ingest.take(wanted, record.samples, queue.is_last_try(wanted)):
-            queue.spoil(record.shot, trouble)
+            queue.spoil(record.shot, *trouble)
             return
         queue.accept(record.shot)
         if wanted.kind == "noise":

@@ -2,6 +2,7 @@
 
 from collections import Counter
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,6 +20,12 @@ from ulfd.imaging.shots import Shot
 
 # A channel that spoils the same shot this often is not doing so by chance.
 _STRIKES = 3
+_LOWER_THE_GAIN = "Lower the readout's gain, or let the pulses' transients die away before its record starts."
+
+
+class Trouble(NamedTuple):
+    why: str
+    remedy: str | None = None
 
 
 class OutOfStep(Exception):
@@ -46,7 +53,7 @@ class Ingest:
         for journal in filter(None, (self._raw, self._journal) if record.sequence.echoes > 1 else ()):
             journal.announce_version(WITH_ECHOES)
 
-    def take(self, wanted: Wanted, samples: np.ndarray, is_last_try: bool) -> str | None:
+    def take(self, wanted: Wanted, samples: np.ndarray, is_last_try: bool) -> Trouble | None:
         """Journal the shot, or say what spoiled it."""
         train, interference, clipped = self.receiver(samples)
         names = self.receiver.readout.channels
@@ -56,8 +63,10 @@ class Ingest:
         self._strikes.update((wanted, int(channel)) for channel in troubled)
         persistent = is_last_try or all(self._strikes[wanted, int(channel)] >= _STRIKES for channel in troubled)
         if len(troubled) and not (persistent and affordable):
-            trouble = "was clipped" if clipped[troubled].any() else "had a flux jump or interference"
-            return f"{trouble} in {name_some((names[i] for i in troubled), 3)}"
+            where = name_some((names[i] for i in troubled), 3)
+            if clipped[troubled].any():
+                return Trouble(f"was clipped in {where}", _LOWER_THE_GAIN)
+            return Trouble(f"had a flux jump or interference in {where}")
         # A channel that never settles costs that channel, not the scan.
         flagged = {names[i]: "saturated" if clipped[i] else "unstable" for i in troubled}
         arrived = clock.now()
@@ -67,7 +76,7 @@ class Ingest:
             Shot.of_train(wanted.kind, wanted.step, train, when), wanted.index, interference, flagged, arrived
         )
         if self.watch.is_blank(entry.shot):
-            return "was blank"
+            return Trouble("was blank")
         if self.minds_navigators and not flagged and self.watch.is_out_of_step(entry.shot):
             raise OutOfStep
         fields, payload = entry.encode()

@@ -11,6 +11,7 @@ from ulfd_drivers.protocol import ShotKind
 _IN_FLIGHT = 8
 # A shot is taken for lost, not late, once this many later ones have arrived.
 _OVERTAKEN = 3
+_CHECK_THE_LINK = "Check the readout and its link, or raise acquisition.retries."
 
 
 class ScanFailed(UlfdError):
@@ -68,9 +69,9 @@ class ShotQueue:
         self._in_flight.pop(shot, None)
         self._missing.discard(self._fired.pop(shot))
 
-    def spoil(self, shot: int, why: str) -> None:
+    def spoil(self, shot: int, why: str, remedy: str | None = None) -> None:
         if shot in self._in_flight:
-            self._repeat(shot, "spoiled", why)
+            self._repeat(shot, "spoiled", why, remedy)
         self._fired.pop(shot, None)
 
     def give_up_waiting(self, unconfirmed: Container[int] = ()) -> None:
@@ -80,7 +81,7 @@ class ShotQueue:
                 shot, "lost", "had no `fired` from the controller" if shot in unconfirmed else "did not arrive"
             )
 
-    def _repeat(self, shot: int, counter: str, why: str) -> None:
+    def _repeat(self, shot: int, counter: str, why: str, remedy: str | None = None) -> None:
         wanted = self._fired[shot]
         del self._in_flight[shot]
         if wanted not in self._missing:
@@ -89,7 +90,7 @@ class ShotQueue:
         if self._failures[wanted, counter] >= self._retries:
             raise ScanFailed(
                 f"a {wanted.kind} shot failed {self._retries + 1} times; the last time it {why}. "
-                "Check the readout and its link, or raise acquisition.retries."
+                f"{remedy or _CHECK_THE_LINK}"
             )
         self._failures[wanted, counter] += 1
         self._waiting.appendleft(wanted)
