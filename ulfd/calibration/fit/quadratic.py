@@ -1,5 +1,6 @@
 """The log-likelihood near one geometry, in the effects' own values."""
 
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -83,4 +84,6 @@ def balanced_inverse(matrix: np.ndarray) -> np.ndarray:
     """Values come in many units, so the diagonal is brought to 1 first."""
     scale = np.abs(np.diag(matrix)) ** -0.5
     scale = np.outer(scale, scale)
-    return linalg.inv(matrix * scale, overwrite_a=True, check_finite=False) * scale
+    # The verdict rejects such a fit, in words that a user can act on.
+    with warnings.catch_warnings(action="ignore", category=linalg.LinAlgWarning):
+        return linalg.inv(matrix * scale, overwrite_a=True, check_finite=False) * scale
