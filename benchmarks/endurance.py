@@ -155,6 +155,9 @@ def kills() -> None:
     random, seen, lost = np.random.default_rng(0), {}, 0
     with started(SMALL_SCANNER | {"pace": "real-time", "shot_time": 0.004}) as rig:
         for _ in range(50):
+            until(lambda: rig.status()["state"] != "connecting")
+            if random.random() < 0.3:
+                rig.idle()  # or one long fit would take all the kills
             if rig.status()["state"] == "idle":
                 rig.client.start_calibration() if random.random() < 0.3 else rig.client.start_scan()
             time.sleep(random.uniform(0, 4))
