@@ -26,6 +26,7 @@ class Provenance:
     kind:               what the voxels hold
     scan:               the daemon's id of the scan, or else the name of its file
     label, protocol:    as they were given to the daemon
+    subject, session:   whose scan it is, and of which sitting, as they were given to the daemon
     coverage:           how many of its lines the scan has, and the detail that they resolve
     window:             the window that was laid over k-space, "hann" or "none"
     verification:       the scan's check of the calibration, as in the image message; None if it was not checked
@@ -50,6 +51,8 @@ class Provenance:
     moved: float | None = None
     suspect: tuple[str, ...] = ()
     notes: tuple[str, ...] = ()
+    subject: str = ""
+    session: str = ""
 
     @property
     def outcome(self) -> str | None:
@@ -101,6 +104,8 @@ class Provenance:
             "scan": self.scan,
             "label": self.label,
             "protocol": self.protocol,
+            "subject": self.subject,
+            "session": self.session,
             "period": self.period and list(self.period),
             **coverage_fields(self.coverage),
             "window": self.window,
@@ -141,6 +146,8 @@ class _Document(BaseModel):
     scan: str | None = None
     label: str = ""
     protocol: str | None = None
+    subject: str = ""
+    session: str = ""
     period: tuple[float, float] | None = None
     lines: int | None = None
     planned_lines: int | None = None
@@ -180,4 +187,6 @@ def parse_provenance(document: dict[str, Any]) -> Provenance:
         moved=read.moved_m,
         suspect=read.warnings if read.suspect is None else read.suspect,
         notes=read.notes,
+        subject=read.subject,
+        session=read.session,
     )
