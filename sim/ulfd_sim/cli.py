@@ -90,7 +90,7 @@ def scan(
 def change(
     assignments: Annotated[list[str], typer.Argument(metavar="KEY=VALUE...")], endpoint: Control = endpoints.SIMULATOR
 ) -> None:
-    """Change the phantom, the geometry, the SNR or the faults of a running simulator."""
+    """Change the phantom, the head's pose, the geometry, the SNR or the faults of a running simulator."""
     _ask(endpoint, "set", changes=_changes(assignments))
     print("Changed.")
 
@@ -99,6 +99,15 @@ def change(
 def truth(endpoint: Control = endpoints.SIMULATOR) -> None:
     """Print a running simulator's true mapping as JSON."""
     print(json.dumps(_ask(endpoint, "truth")))
+
+
+@app.command("head-pose")
+def head_pose(endpoint: Control = endpoints.SIMULATOR) -> None:
+    """Print where a running simulator's head lies now, as JSON.
+
+    `transform` is the 4 × 4 matrix, in metres in the array frame, from the head at rest to the head as it lies now.
+    """
+    print(json.dumps(_ask(endpoint, "head_pose")))
 
 
 def main() -> None:

@@ -247,12 +247,15 @@ class Devices:
             request = unpack(frames)[0]
             if request.get("command") == "set":
                 self._change(request.get("changes"))
-            elif request.get("command") not in ("truth", "status"):
-                raise InputError("the command must be set, truth or status.")
+            elif request.get("command") not in ("truth", "head_pose", "status"):
+                raise InputError("the command must be set, truth, head_pose or status.")
         except UlfdError as error:
             return pack({"ok": False, "error": str(error)})
         if request["command"] == "truth":
             return pack({"ok": True, **self._truth()})
+        if request["command"] == "head_pose":
+            pose = pose_at(self._settings.motion, self._shots_since_motion)
+            return pack({"ok": True, "transform": pose.from_rest(self._settings.phantom).round(12).tolist()})
         return pack({"ok": True, "fired": self._fired, "ready": self._signal.done()})
 
     def _truth(self) -> dict[str, Any]:
@@ -275,13 +278,18 @@ class Devices:
         self._scene_of(settings).check()
         if "faults" in changes:
             self._shots_since_faults, self._offset_hz = 0, 0.0
-        if "motion" in changes:
+        if "motion" in changes and not _only_places_the_head(changes["motion"]):
             self._shots_since_motion = 0
         if "seed" in changes:
             self._reseed(settings.seed)
         self._settings = settings
         self._prepare()
         log.info("changed: %s", json.dumps(changes))
+
+
+def _only_places_the_head(motion: dict[str, Any] | None) -> bool:
+    """Whether these changes of `motion` only move the head, which must not make it repeat its drift and its jumps."""
+    return bool(motion and motion.keys() <= {"shift", "turn_deg"})
 
 
 def serve(settings: SimulatorSettings, array: SensorArray) -> None:

@@ -29,17 +29,22 @@ class Pose(NamedTuple):
         matrix[:3, :3], matrix[:3, 3] = (turned * rest).as_matrix(), np.add(phantom.centre, self.shift)
         return matrix
 
+    def from_rest(self, phantom: Phantom) -> np.ndarray:
+        """The rigid transform (4, 4) that takes each point of the head at rest to its place in this pose."""
+        return self.matrix(phantom) @ np.linalg.inv(AT_REST.matrix(phantom))
+
 
 AT_REST = Pose()
 
 
 def pose_at(motion: Motion, shot: int) -> Pose:
-    """The head's pose after `shot` earlier lines and navigators: the sum of its drift, its nod and its jumps."""
+    """The head's pose after `shot` earlier lines and navigators: the sum of all the parts of its `motion`."""
     time = shot // _HELD_SHOTS * _HELD_SHOTS
     progress = min(time / motion.drift_shots, 1)
     shift, turn = progress * np.array(motion.drift), progress * np.array(motion.drift_deg)
     turn[0] += motion.nod_deg * np.sin(np.pi * time / motion.nod_shots) ** 2
     shift, turn = np.round(shift / _LEAST_SHIFT) * _LEAST_SHIFT, np.round(turn / _LEAST_TURN) * _LEAST_TURN
+    shift, turn = shift + motion.shift, turn + motion.turn_deg
     for jump in motion.jumps:
         shift, turn = shift + np.multiply(jump.shift, shot >= jump.at), turn + np.multiply(jump.deg, shot >= jump.at)
     return Pose(tuple(shift.tolist()), tuple(turn.tolist()))
@@ -47,8 +52,8 @@ def pose_at(motion: Motion, shot: int) -> Pose:
 
 def furthest_shift(motion: Motion, radius: float) -> float:
     """An upper bound, in metres, on how far any point within `radius` of the phantom's centre ever moves."""
-    shifts = np.linalg.norm([motion.drift, *(jump.shift for jump in motion.jumps)], axis=1).sum()
-    turns = np.linalg.norm([motion.drift_deg, *(jump.deg for jump in motion.jumps)], axis=1).sum()
+    shifts = np.linalg.norm([motion.shift, motion.drift, *(jump.shift for jump in motion.jumps)], axis=1).sum()
+    turns = np.linalg.norm([motion.turn_deg, motion.drift_deg, *(jump.deg for jump in motion.jumps)], axis=1).sum()
     return float(shifts + radius * np.radians(turns + abs(motion.nod_deg)))
 
 

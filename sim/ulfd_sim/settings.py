@@ -90,8 +90,14 @@ class Jump(Settings):
 
 
 class Motion(Settings):
-    """How a head moves during a scan: a steady drift, a periodic nod and sudden jumps, which add up."""
+    """Where a head lies, and how it moves during a scan. All the parts add up.
 
+    `shift` and the rotation vector `turn_deg` take it away from its place of rest for good. From there it may drift
+    steadily, nod periodically and jump.
+    """
+
+    shift: tuple[Offset, Offset, Offset] = (0.0, 0.0, 0.0)
+    turn_deg: tuple[Degrees, Degrees, Degrees] = (0.0, 0.0, 0.0)
     drift: tuple[Offset, Offset, Offset] = (0.0, 0.0, 0.0)
     drift_deg: tuple[Degrees, Degrees, Degrees] = (0.0, 0.0, 0.0)
     drift_shots: int = Field(default=600, ge=1)

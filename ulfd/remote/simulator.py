@@ -5,13 +5,16 @@ import subprocess
 import sys
 import time
 from pathlib import Path
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import zmq
 
 from ulfd.errors import InputError, UlfdError
 from ulfd.remote.endpoints import free_endpoint
 from ulfd.remote.messages import Json, pack, unpack
+
+if TYPE_CHECKING:
+    import numpy as np
 
 
 def ask_simulator(endpoint: str, command: str, timeout: float, **fields: Any) -> Json | None:
@@ -91,6 +94,12 @@ class Simulator(Child):
     def truth(self) -> Json:
         """What the simulated scanner really is, such as where its voxels lie. It is for judging a calibration."""
         return self._ask("truth")
+
+    def head_pose(self) -> "np.ndarray":
+        """The true transform (4, 4) from the head at rest to the head as it lies now, in metres in the array frame."""
+        import numpy as np
+
+        return np.array(self._ask("head_pose")["transform"])
 
     def status(self) -> Json:
         """The simulator's state: `fired` counts the shots by kind, and `ready` says that its signal is computed."""
