@@ -13,6 +13,7 @@ from scipy import special
 from scipy.spatial.distance import cdist
 from scipy.spatial.transform import Rotation
 
+from ulfd.anatomy.fiducials import as_found, find_fiducials
 from ulfd.anatomy.head_image import HeadImage, NoFit
 from ulfd.anatomy.layers import OFFSETS, boundary_costs
 from ulfd.anatomy.search import PoseSearch
@@ -49,6 +50,8 @@ _THINNEST_LAYER, _LARGEST_VOXEL = 0.003, 0.0075
 _THICKEST_COVER = 0.03
 # An object is a head only if this fraction of its skull shows, and its size is in this range of the template's.
 _LEAST_SEEN, _SIZES = 0.5, (0.55, 1.3)
+# In the transform to the template, the skull and the scalp count alike, and each fiducial as this share of either.
+_FIDUCIAL_WEIGHT = 0.1
 
 
 @dataclass(frozen=True)
@@ -89,13 +92,18 @@ class HeadModel:
 
     scalp, inner_skull:  the two fitted surfaces
     shells:              the inner skull, the outer skull and the skin, nested as a boundary-element model needs them
-    fiducials:           the template's three, carried onto the fitted scalp, of shape (3, 3)
+    fiducials:           the left preauricular point, the nasion and the right preauricular point, of shape (3, 3)
+    is_found:            for each of those, whether the head's own shape gave it. If not, it is the template's, carried
+                         onto the fitted scalp
+    to_template:         the affine transform (4, 4) that best lays this head on the template
     """
 
     scalp: FittedSurface
     inner_skull: FittedSurface
     shells: tuple[Surface, Surface, Surface]
     fiducials: np.ndarray
+    is_found: np.ndarray
+    to_template: np.ndarray
 
 
 def fit_head(image: HeadImage, template: Template) -> HeadModel:
@@ -119,7 +127,23 @@ def fit_head(image: HeadImage, template: Template) -> HeadModel:
     for _ in range(3):
         normals = scalp.surface.normals[cdist(fiducials, scalp.surface.points).argmin(axis=1)]
         fiducials = fiducials - scalp.surface.distance(fiducials)[:, None] * normals
-    return HeadModel(scalp, inner, _shells(inner, scalp.surface), fiducials)
+    fiducials, is_found = find_fiducials(image, scalp.surface, fiducials)
+    # The face and the neck say little of where the brain lies.
+    is_cranium = template.scalp.points[:, 2] > template.inner_skull.points[:, 2].min()
+    to_template = _affine_fit(
+        (inner.surface.points, template.inner_skull.points, 1),
+        (scalp.surface.points[is_cranium], template.scalp.points[is_cranium], 1),
+        (fiducials[is_found], as_found(template.fiducials)[is_found], _FIDUCIAL_WEIGHT * is_found.sum()),
+    )
+    return HeadModel(scalp, inner, _shells(inner, scalp.surface), fiducials, is_found, to_template)
+
+
+def _affine_fit(*groups: tuple[np.ndarray, np.ndarray, float]) -> np.ndarray:
+    """The affine transform (4, 4) of least squares. Each group has points (N, 3), their targets, and a total weight."""
+    points, targets = (np.vstack([group[side] for group in groups]) for side in (0, 1))
+    scales = np.sqrt([weight / len(each) for each, _, weight in groups for _ in each])[:, None]
+    rows = np.column_stack([points, np.ones(len(points))])
+    return np.vstack([np.linalg.lstsq(scales * rows, scales * targets, rcond=None)[0].T, [0, 0, 0, 1]])
 
 
 def _scaled(image: HeadImage, template: Template) -> np.ndarray:
