@@ -15,7 +15,8 @@ from common import ROOT, in_parallel, row, run
 from sources import FLUIDS, Scanned, scanned, spread
 from ulfd.anatomy.head_image import NoFit
 from ulfd.errors import UlfdWarning
-from ulfd.formats.results.mne_export import Outcome, Request, export_for_mne
+from ulfd.formats.results.coregistration import Outcome, Sources
+from ulfd.formats.results.mne_export import Request, export_for_mne
 from ulfd.formats.results.provenance import Provenance
 
 sys.path.insert(0, str(ROOT / "examples"))
@@ -49,7 +50,7 @@ def person(seed: int) -> Person:
 
 def exported(scan: Scanned, folder: Path, mri: Path | None) -> Outcome:
     provenance = Provenance("c", False, [], scan.calibration_error, coverage=scan.coverage)
-    request = Request(Path("head.nii.gz"), write_recording(folder), folder, "s", mri, overwrite=True)
+    request = Request(Sources(Path("head.nii.gz"), [write_recording(folder)], mri), folder, "s", overwrite=True)
     with warnings.catch_warnings(action="ignore", category=UlfdWarning):
         return export_for_mne(scan.image, provenance, request)
 

@@ -8,7 +8,14 @@ from colin import Person
 from people import POSE, adult_density, density_of, image_of, needs_colin
 from ulfd.anatomy.head_fit import fit_head
 from ulfd.anatomy.head_image import HeadImage, NoFit
-from ulfd.formats.results.freesurfer import foreign_head_model, fsaverage, write_as_t1, write_head_model
+from ulfd.formats.results.freesurfer import (
+    centred_frame,
+    conformed,
+    foreign_head_model,
+    fsaverage,
+    write_head_model,
+    write_volume,
+)
 from ulfd.volumes import Volume
 
 
@@ -39,7 +46,9 @@ def test_a_small_head_gives_mne_all_that_it_looks_for(tmp_path):
     assert np.linalg.norm(model.fiducials - fiducials, axis=1).max() < 8e-3
 
     t1 = tmp_path / "s/mri/T1.mgz"
-    to_mri = write_as_t1(t1, Volume(np.ones((4, 4, 4)), from_matvec(0.01 * np.eye(3), [0.01, -0.05, 0.03])))
+    cube = Volume(np.ones((4, 4, 4)), from_matvec(0.01 * np.eye(3), [0.01, -0.05, 0.03]))
+    to_mri = np.linalg.inv(centred_frame(cube))
+    write_volume(t1, conformed(Volume(cube.data, to_mri @ cube.affine), centred_frame(cube)))
     paths = write_head_model(tmp_path / "s", model, to_mri, t1)
     # As FreeSurfer does it: from surface RAS to the voxels of the stated volume, and from those to the scanner.
     points, _, stated = nibabel.freesurfer.read_geometry(paths["inner_skull"], read_metadata=True)

@@ -35,6 +35,7 @@ for command in (
     files.verify,
     files.report,
     export.export_mne,
+    export.export_bids,
     service.keys,
 ):
     app.command()(command)

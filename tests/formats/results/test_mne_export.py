@@ -1,6 +1,7 @@
+import json
 import subprocess
 import sys
-import warnings
+from pathlib import Path
 
 import mne
 import nibabel
@@ -13,11 +14,13 @@ from colin import Person
 from conftest import MAGNETOMETERS, SIX_MM, brightest_spot, command, earlier_release, fit
 from people import POSE, density_of, image_of, needs_colin
 from recordings import MEASURED, STANDARD, write_recording
+from sittings import CUBE, START, heard, moved, write_image, write_pose
 from ulfd.anatomy.head_image import NoFit
 from ulfd.cli.export import export_mne
 from ulfd.cli.terminal import Untrusted
 from ulfd.errors import InputError, UlfdWarning
 from ulfd.formats.helmets.recording import read_info
+from ulfd.formats.results.coregistration import Sources
 from ulfd.formats.results.head_position import device_to_head
 from ulfd.formats.results.mne_export import Request, export_for_mne
 from ulfd.formats.results.nifti import Provenance, read_calibrated_nifti, write_nifti
@@ -97,23 +100,19 @@ def test_the_pose_at_the_scans_end_can_be_chosen(tmp_path):
     assert place == pytest.approx(1e3 * mne.transforms.apply_trans(MEASURED, [0.016, 0.022, 0.016]), abs=0.3)
 
 
-CUBE = Volume(np.ones((4, 4, 4), "f4"), np.diag([0.01] * 3 + [1]))
-
-
-def _exported(image, folder, **options):
+def _exported(image, folder, mri=None, overwrite=False):
     """The outcome of an export in this process, and its warnings as one text."""
-    request = Request(image, write_recording(folder), folder, "s", **options)
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", UlfdWarning)
+    request = Request(Sources(image, [write_recording(folder)], mri), folder, "s", overwrite)
+    with heard() as said:
         outcome = export_for_mne(*read_calibrated_nifti(image), request)
-    return outcome, " ".join(str(each.message) for each in caught)
+    return outcome, " ".join(said)
 
 
 @pytest.mark.parametrize(("kind", "name"), [("noise", "noise map"), ("t2", "T2 map")])
 def test_a_map_is_no_anatomy(tmp_path, kind, name):
     write_nifti(path := tmp_path / f"head_{kind}.nii.gz", CUBE, Provenance("c", False, [], kind=kind))
     with pytest.raises(InputError, match=rf"is a {name}.* head\.nii\.gz"):
-        export_mne(path, tmp_path / "meg.fif", tmp_path, allow_stale=True)
+        export_mne(path, [tmp_path / "meg.fif"], tmp_path, allow_stale=True)
 
 
 @pytest.mark.parametrize(
@@ -130,7 +129,7 @@ def test_a_map_is_no_anatomy(tmp_path, kind, name):
 def test_a_doubtful_image_is_refused_for_its_own_cause(tmp_path, origin, cause, other):
     write_nifti(tmp_path / "a.nii", CUBE, Provenance("c", False, [], **origin))
     with pytest.raises(Untrusted, match=cause) as refusal:
-        export_mne(tmp_path / "a.nii", tmp_path / "meg.fif", tmp_path)
+        export_mne(tmp_path / "a.nii", [tmp_path / "meg.fif"], tmp_path)
     assert other not in str(refusal.value)
 
 
@@ -162,7 +161,7 @@ for name in ("head", "head_noise"):
     assert _exported(tmp_path / "head.nii", tmp_path, overwrite=True)[0].files["mri"].read_bytes() != before
     if release == "0.2.0":
         with pytest.raises(InputError, match="noise map"):
-            export_mne(tmp_path / "head_noise.nii", tmp_path / "meg.fif", tmp_path)
+            export_mne(tmp_path / "head_noise.nii", [tmp_path / "meg.fif"], tmp_path)
 
 
 @pytest.fixture(scope="module")
@@ -235,3 +234,32 @@ def test_a_skull_from_a_scan_that_ended_early_is_doubted(colin, tmp_path):
     resolution = (0.004, 0.007, 0.007)
     outcome, said = _exported(_scanned(colin[0], tmp_path, resolution, Coverage(160, 576, resolution)), tmp_path)
     assert "inner_skull" in outcome.files and "4 × 7 × 7 mm, so the fitted skull may lie" in said
+
+
+@pytest.mark.slow
+def test_a_sitting_gets_a_transform_for_each_run_that_mne_and_other_programs_can_use(tmp_path):
+    image, positions = write_image(tmp_path), [MEASURED, None, np.eye(4)]
+    files = [
+        write_recording(tmp_path, position, name=f"run{n}_raw.fif", began=START + 1000 * n)
+        for n, position in enumerate(positions, 1)
+    ]
+    for number in (1, 2, 3):
+        write_pose(tmp_path / f"head_poses/{number}.json", moved(number), 1000 * number - 30)
+    result = json.loads(command("export-mne", image, *files, "--out", tmp_path, "--subject", "s", "--json").stdout)
+    runs, t1 = result["recordings"], nibabel.load(result["mri"])
+    assert [Path(run["trans"]).name for run in runs] == [f"s-run{n}_raw-trans.fif" for n in (1, 2, 3)]
+    assert result["error_m"] == pytest.approx(0.5e-3) and "s-run2_raw-info.fif" in " ".join(result["warnings"])
+    middle = np.argwhere(np.asarray(t1.dataobj) > 100).mean(axis=0)
+    on_mri = nibabel.affines.apply_affine(t1.header.get_vox2ras_tkr(), middle)
+    sources = mne.setup_volume_source_space(pos={"rr": on_mri[None] / 1e3, "nn": np.eye(3)[:1]}, verbose="error")
+    for number, run in enumerate(runs, 1):
+        info = mne.io.read_info(run.get("info", run["recording"]), verbose="error")
+        sphere = mne.make_sphere_model(head_radius=None, verbose="error")
+        in_head = mne.make_forward_solution(info, run["trans"], sources, sphere, verbose="error")["source_rr"][0]
+        truth = mne.transforms.apply_trans(info["dev_head_t"]["trans"] @ moved(number), [0.015] * 3)
+        assert in_head == pytest.approx(truth, abs=0.2e-3)
+        assert np.loadtxt(run["trans_text"]) == pytest.approx(mne.read_trans(run["trans"])["trans"], abs=1e-6)
+        in_scanner = nibabel.affines.apply_affine(np.loadtxt(run["scanner_text"]), truth * 1e3)
+        assert in_scanner == pytest.approx(nibabel.affines.apply_affine(t1.affine, middle), abs=0.2)
+    assert "s-run2_raw-trans.fif" in _exported(image, tmp_path, overwrite=True)[1]
+    assert not list((tmp_path / "s").glob("*.1.*"))

@@ -69,8 +69,8 @@ def write_anatomy_report(
 ) -> None:
     """Write the report as one HTML file.
 
-    `sensors` (C, 3) are the recording's coil positions. `rows` are the labels and texts of the table of results, and
-    `doubts` are warnings, which head the page.
+    `sensors` (C, 3) are the first recording's coil positions, placed about the head as the image shows it.
+    `rows` are the labels and texts of the table of results, and `doubts` are warnings, which head the page.
     """
     title = f"{subject}: {'MRI registered' if anatomy.mri else 'surfaces fitted'}" + ", with doubts" * bool(doubts)
     source = "the MRI's" if anatomy.mri else "the fitted surfaces'"

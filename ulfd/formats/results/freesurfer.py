@@ -18,8 +18,16 @@ from ulfd.anatomy.surface import Surface
 from ulfd.errors import InputError
 from ulfd.formats.atomic import atomic_path
 from ulfd.formats.results.nifti import nibabel_errors
-from ulfd.formats.results.stamps import SURFACE_STAMP, has_stamp, is_foreign, stamped_fif, write_stamped_mgz
-from ulfd.volumes import Volume
+from ulfd.formats.results.stamps import (
+    SURFACE_STAMP,
+    XFM_STAMP,
+    has_stamp,
+    is_foreign,
+    sparing_path,
+    stamped_fif,
+    write_stamped_mgz,
+)
+from ulfd.volumes import Volume, orthogonal_grid
 
 _TO_METRES = np.diag([1e-3, 1e-3, 1e-3, 1])
 _SIDE = 256
@@ -33,6 +41,8 @@ _REMEDY = "Give one T1-weighted volume, such as FreeSurfer's mri/T1.mgz."
 _MOST_VOXELS = 640**3
 # The MRI of a head has a width in this range, and voxels no longer than this, in millimetres.
 _WIDTHS, _LONGEST_VOXEL = (100, 700), 7
+# The brain is taken to end this many metres inside the inner skull, which is sampled on voxels of the second size.
+_FLUID, _MASK_STEP = 0.002, 0.004
 
 
 @dataclass(frozen=True)
@@ -45,6 +55,7 @@ class SubjectMri:
     mask:        a volume that is positive in the brain, if one was found
     mask_file:   the file that it came from
     frame_file:  the file that defines the "mri" frame
+    to_scanner:  the transform (4, 4) from the "mri" frame to that file's scanner RAS, in metres
     """
 
     volume: Volume
@@ -52,6 +63,7 @@ class SubjectMri:
     mask: Volume | None
     mask_file: Path | None
     frame_file: Path
+    to_scanner: np.ndarray
 
 
 def read_subject_mri(path: Path, folder: Path) -> SubjectMri:
@@ -76,6 +88,7 @@ def read_subject_mri(path: Path, folder: Path) -> SubjectMri:
         _read(mask_file, to_mri) if mask_file else None,
         mask_file,
         frame_file,
+        _TO_METRES @ np.linalg.inv(to_mri),
     )
 
 
@@ -136,27 +149,61 @@ def _read(path: Path, to_mri: np.ndarray) -> Volume:
     return Volume(values.reshape(image.shape[:3]), to_mri @ image.affine)
 
 
-def write_as_t1(path: Path, in_head_frame: Volume) -> np.ndarray:
-    """Write an image, whose affine leads to MNE's head frame, as a subject's T1.mgz.
+def conformed(image: Volume, to_scanner: np.ndarray) -> Volume:
+    """An image, whose affine leads to the "mri" frame, on 256³ voxels of 1 mm and 8 bits, as FreeSurfer expects.
 
-    Returns the transform (4, 4) from the head frame to that file's "mri" frame.
+    The result's affine leads to scanner RAS in metres, as `to_scanner` (4, 4) does from the "mri" frame.
     """
-    mri = _conformed(in_head_frame.data, np.linalg.solve(_TO_METRES, in_head_frame.affine))
-    write_stamped_mgz(path, mri)
-    return _TO_METRES @ mri.header.get_vox2ras_tkr() @ np.linalg.inv(_TO_METRES @ mri.affine)
-
-
-def _conformed(data: np.ndarray, voxel_to_head: np.ndarray) -> nibabel.MGHImage:
-    """The image on 256³ voxels of 1 mm and 8 bits, as FreeSurfer expects. `voxel_to_head` is in millimetres."""
-    middle = np.round(voxel_to_head @ [*np.array(data.shape) // 2, 1])[:3]
-    affine = from_matvec(_CONFORMED_AXES.astype(float), middle - _CONFORMED_AXES @ ([_SIDE / 2] * 3))
-    # Cubic onto a doubled grid and then linear is nearly as smooth as cubic throughout, and far quicker.
-    halving = np.diag([0.5, 0.5, 0.5, 1])
-    doubled = ndimage.affine_transform(data, halving, output_shape=tuple(2 * n - 1 for n in data.shape), mode="nearest")
-    to_doubled = np.linalg.solve(voxel_to_head @ halving, affine)
-    values = ndimage.affine_transform(doubled, to_doubled, output_shape=(_SIDE,) * 3, order=1)
+    affine = _TO_METRES @ from_matvec(_CONFORMED_AXES.astype(float), -_CONFORMED_AXES @ ([_SIDE / 2] * 3))
+    data, to_mri = image.data, image.affine
+    if image.sides.min() > 0.0015:
+        # Cubic onto a doubled grid and then linear is nearly as smooth as cubic throughout, and far quicker.
+        halving = np.diag([0.5, 0.5, 0.5, 1])
+        data = ndimage.affine_transform(data, halving, 0, tuple(2 * n - 1 for n in data.shape), mode="nearest")
+        to_mri = to_mri @ halving
+    values = ndimage.affine_transform(data, np.linalg.solve(to_mri, affine), output_shape=(_SIDE,) * 3, order=1)
     values = np.clip(values * (255 / max(values.max(), 1e-30)), 0, 255)
-    return nibabel.MGHImage(np.round(values).astype(np.uint8), affine)
+    return Volume(np.round(values).astype(np.uint8), to_scanner @ affine)
+
+
+def centred_frame(image: Volume) -> np.ndarray:
+    """The transform (4, 4) to the frame that an image lies in, from the "mri" frame of its conformed copy.
+
+    That frame has the same axes, and its origin is the image's middle in whole millimetres.
+    """
+    return from_matvec(np.eye(3), apply_affine(image.affine, np.array(image.data.shape) // 2).round(3))
+
+
+def write_volume(path: Path, volume: Volume) -> None:
+    """Write a volume that `conformed` made, such as a subject's T1.mgz."""
+    write_stamped_mgz(path, nibabel.MGHImage(volume.data, np.linalg.solve(_TO_METRES, volume.affine)))
+
+
+def morphing_paths(folder: Path) -> dict[str, Path]:
+    """Where MNE looks in a subject's `folder` for the transform to MNI coordinates, and for the brain alone."""
+    return {"talairach": folder / "mri" / "transforms" / "talairach.xfm", "brain": folder / "mri" / "brain.mgz"}
+
+
+def write_for_morphing(folder: Path, t1: Volume, model: HeadModel, to_scanner: np.ndarray) -> dict[str, Path]:
+    """Write what MNE needs to compare this subject with fsaverage, and return the paths by name.
+
+    talairach.xfm gives MNI coordinates, and brain.mgz is what the morph of a volume aligns. `t1` is the subject's
+    conformed volume, and `to_scanner` (4, 4) leads from the array frame to its scanner RAS.
+    """
+    paths = morphing_paths(folder)
+    # The surface RAS of fsaverage, which is the template's frame, is MNI305.
+    to_mni = np.linalg.solve(_TO_METRES, model.to_template @ np.linalg.solve(to_scanner, _TO_METRES))
+    rows = "\n".join(" ".join(f"{value:.6f}" for value in row) for row in to_mni[:3])
+    with sparing_path(paths["talairach"]) as partial:
+        partial.write_text(
+            f"MNI Transform File\n{XFM_STAMP}\n\nTransform_Type = Linear;\nLinear_Transform =\n{rows};\n"
+        )
+    skull = model.inner_skull.surface.moved(to_scanner)
+    points, affine = orthogonal_grid(skull.points, _MASK_STEP)
+    depths = -skull.distance(points.reshape(-1, 3)).reshape(points.shape[:3]).astype(np.float32)
+    depths = ndimage.affine_transform(depths, np.linalg.solve(affine, t1.affine), output_shape=t1.data.shape, order=1)
+    write_volume(paths["brain"], Volume(t1.data * (depths > _FLUID), t1.affine))
+    return paths
 
 
 def fsaverage() -> Template:

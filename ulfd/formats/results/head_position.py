@@ -21,7 +21,7 @@ from ulfd.model.poses import HEAD_RADIUS, ShownAt
 # hair and the digitiser's own error cannot explain.
 _MOVED, _MISPLACED = 1e-3, 4e-3
 # Nobody lies still for longer than this many seconds between a scan and a recording.
-_LONGEST_PAUSE = 3600
+LONGEST_PAUSE = 3600
 # A digitised head shape with fewer points than this is not compared with the scalp.
 _FEWEST_POINTS = 20
 _POSES: tuple[ShownAt, ShownAt] = ("first", "last")
@@ -32,6 +32,7 @@ def device_to_head(recording: Path, info: Any, landmarks: list[list[float]], all
 
     It warns if the recording's sensors are not at the `landmarks` of the image's calibration, or if the head's position
     may not be a measured one. A standard position from Maxwell filtering is refused, unless `allow_standard`.
+    Without a head position, the head frame is the device frame.
     """
     sensors = np.nan_to_num([channel["loc"][:3] for channel in info["chs"]])
     gap = np.median([np.linalg.norm(sensors - mark, axis=1).min() for mark in landmarks] or 0)
@@ -41,14 +42,21 @@ def device_to_head(recording: Path, info: Any, landmarks: list[list[float]], all
             "The result holds only if both are the same helmet in the same frame; calibrate with this recording "
             "as the array to be sure."
         )
-    transform = info["dev_head_t"]
-    if transform is None:
-        raise InputError(f"{recording} has no device-to-head transform. Give a recording made with the head in place.")
-    if any(record.get("max_info", {}).get("sss_info") for record in info["proc_history"]):
-        _check_filtered(recording, transform["trans"], allow_standard)
-    elif np.allclose(transform["trans"], np.eye(4)):
-        warn(f"{recording.name} has no measured head position, so its head frame is the device frame.")
-    return transform["trans"]
+    if not has_head_position(info):
+        return np.eye(4)
+    if is_filtered(info):
+        _check_filtered(recording, info["dev_head_t"]["trans"], allow_standard)
+    return info["dev_head_t"]["trans"]
+
+
+def has_head_position(info: Any) -> bool:
+    """Whether the recording says where the head lay. Acquisition programs store no transform or the identity if not."""
+    return info["dev_head_t"] is not None and not np.allclose(info["dev_head_t"]["trans"], np.eye(4))
+
+
+def is_filtered(info: Any) -> bool:
+    """Whether the recording has been through Maxwell filtering."""
+    return any(record.get("max_info", {}).get("sss_info") for record in info["proc_history"])
 
 
 def _check_filtered(recording: Path, transform: np.ndarray, allow_standard: bool) -> None:
@@ -82,14 +90,24 @@ def to_pose(provenance: Provenance, pose: ShownAt | None, image: Path) -> tuple[
 
 
 def movement(provenance: Provenance, centre: np.ndarray) -> float:
-    """The largest distance in metres between the scalp's places at the scan's first and last line.
+    """The `separation` of the head's places at the scan's first and last line."""
+    return 0.0 if provenance.ends is None else separation(provenance.ends[0], provenance.ends[1], centre)
+
+
+def separation(one: np.ndarray, other: np.ndarray, centre: np.ndarray) -> float:
+    """The largest distance in metres between the scalp's places under two transforms (4, 4).
 
     The scalp is taken to be a sphere of `HEAD_RADIUS` about `centre`.
     """
-    if provenance.ends is None:
-        return 0.0
     scalp = centre + HEAD_RADIUS * sphere_directions(50)
-    return float(np.linalg.norm(apply_affine(provenance.ends[1] - provenance.ends[0], scalp), axis=1).max())
+    return float(np.linalg.norm(apply_affine(other - one, scalp), axis=1).max())
+
+
+def spoken(seconds: float) -> str:
+    """A time for a sentence, such as "40 seconds" or "3 days"."""
+    if seconds < LONGEST_PAUSE:
+        return f"{seconds:.0f} seconds" if seconds < 120 else f"{seconds / 60:.0f} minutes"
+    return f"{seconds / 3600:.1f} hours" if seconds < 172800 else f"{seconds / 86400:.0f} days"
 
 
 def timing_warnings(
@@ -107,13 +125,13 @@ def timing_warnings(
         side = "after" if nearest == "last" else "before"
         if pause < 0:
             return [f"{track}, and {name} began in between. Neither pose may be the recording's."] * (moved > _MOVED)
-        if pause < _LONGEST_PAUSE:
+        if pause < LONGEST_PAUSE:
             advice = f"{track}, and {name} began {side} the scan, but its {pose} pose is used. Pass --pose {nearest}."
             return [advice] * (moved > _MOVED and pose != nearest)
-        span = f"{pause / 3600:.1f} hours" if pause < 172800 else f"{pause / 86400:.0f} days"
         doubt = (
-            f"{name} is dated {span} {side} the scan. Unless its date was anonymised or its clock is wrong, the head "
-            "will not have lain in the same place. Give a recording of the same sitting."
+            f"{name} is dated {spoken(pause)} {side} the scan. Unless its date was anonymised or its clock is wrong, "
+            "the head will not have lain in the same place. Give a recording of the same sitting, or a pose that "
+            "`ulfd locate` found next to it as --located."
         )
         return [doubt, *_undated(track, name, moved, pose, is_chosen)]
     return _undated(track, name, moved, pose, is_chosen)
@@ -127,7 +145,7 @@ def _undated(track: str, name: str, moved: float, pose: ShownAt, is_chosen: bool
 
 
 def head_shape_warnings(
-    name: str, info: Any, scalp: Callable[[np.ndarray], np.ndarray], to_other: np.ndarray, pose: ShownAt
+    name: str, info: Any, scalp: Callable[[np.ndarray], np.ndarray], to_other: np.ndarray, pose: str
 ) -> list[str]:
     """A warning if the recording has a digitised head shape, and that has slid or turned from the image's scalp.
 

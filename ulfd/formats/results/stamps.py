@@ -4,6 +4,7 @@ Each stamp lies in a field that its format has for such notes, and is lost when 
 """
 
 import gzip
+import re
 import struct
 import zlib
 from collections.abc import Iterator
@@ -11,6 +12,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 
 import nibabel
+import numpy as np
 
 from ulfd.compat.former_subjects import is_former_t1
 from ulfd.errors import warn
@@ -25,6 +27,10 @@ _MGH_TAG = struct.pack(">iq", 3, len(_TEXT)) + _TEXT
 _FIF_TAG = struct.pack(">4i", 206, 10, len(_TEXT), 0) + _TEXT
 # The empty tag that ends a FIF file has this many bytes.
 _FIF_END = 16
+# An MNI transform file has comments after its first line.
+XFM_STAMP = "% created by ulfd, transform version 1"
+# MATLAB and numpy share no sign for a comment, so a matrix as text is known by its layout alone.
+_MATRIX_LAYOUT = re.compile(rb"(?:(?: +[+-]\d+\.\d{9}){4}\r?\n){4}")
 
 
 def is_foreign(path: Path) -> bool:
@@ -35,11 +41,15 @@ def is_foreign(path: Path) -> bool:
 
 
 def has_stamp(path: Path) -> bool:
-    """Whether ulfd wrote this .mgz, .surf or .fif file."""
+    """Whether ulfd wrote this .mgz, .surf, .fif, .xfm or .txt file."""
     with suppress(OSError, EOFError, zlib.error):
         content = path.read_bytes()
         if path.suffix == ".mgz":
             return gzip.decompress(content).endswith(_MGH_TAG) or is_former_t1(path)
+        if path.suffix == ".xfm":
+            return XFM_STAMP.encode() in content[:100]
+        if path.suffix == ".txt":
+            return bool(_MATRIX_LAYOUT.fullmatch(content))
         return SURFACE_STAMP.encode() in content[:100] or content[:-_FIF_END].endswith(_FIF_TAG)
     return False
 
@@ -50,15 +60,28 @@ def write_stamped_mgz(path: Path, image: nibabel.MGHImage) -> None:
         partial.write_bytes(gzip.compress(image.to_bytes() + _MGH_TAG, compresslevel=1, mtime=0))
 
 
+def write_matrix(path: Path, matrix: np.ndarray) -> None:
+    """Write a 4 × 4 matrix as four lines of four numbers and nothing else, which MATLAB's `load` and numpy read."""
+    with sparing_path(path) as partial:
+        np.savetxt(partial, matrix, fmt=" %+15.9f", delimiter="")
+
+
 @contextmanager
 def stamped_fif(path: Path) -> Iterator[Path]:
-    """Yield a temporary path for MNE to write a FIF file to, and then stamp that and rename it to `path`.
+    """Yield a `sparing_path` for MNE to write a FIF file to, and then stamp that file."""
+    with sparing_path(path) as partial:
+        yield partial
+        content = partial.read_bytes()
+        partial.write_bytes(content[:-_FIF_END] + _FIF_TAG + content[-_FIF_END:])
+
+
+@contextmanager
+def sparing_path(path: Path) -> Iterator[Path]:
+    """Yield a temporary path to write to, and then rename it to `path`.
 
     An unstamped file that is there already may be somebody's work by hand. It is kept under a numbered name.
     """
     with atomic_path(path) as partial:
         yield partial
-        content = partial.read_bytes()
-        partial.write_bytes(content[:-_FIF_END] + _FIF_TAG + content[-_FIF_END:])
         if is_foreign(path) and (copy := set_aside(path)):
             warn(f"The earlier {path.name} may be another tool's, so it is kept as {copy}.")
