@@ -28,6 +28,8 @@ _FEWEST_BODY_POINTS = 30
 _LONGEST_STEP = 0.015
 # After a move of this share of a slice's thickness, the curvature is found anew; after a whole, the outline too.
 _CURVATURE_LASTS = 0.4
+# A step that raises the residual's energy by this factor has gone too far, and is halved up to so many times.
+_OVERSHOOT, _MOST_HALVINGS = 1.05, 3
 _DIVERGED = (
     "The fit diverged: the lines do not agree with any one geometry, and the data do not say why. "
     "Scan again with the object held still."
@@ -48,15 +50,24 @@ def solve(problem: Problem, effects: Sequence[Effect], estimate: Estimate, detai
     }
     since_outline = since_curvature = np.inf
     sizes: list[float] = []
+    last: tuple[Estimate, float, float] | None = None
     for steps in range(_MOST_STEPS):
         encoding = estimate.encoding(effects)
         if since_outline > detail.read:
             model, since_outline, since_curvature = outlined_model(problem, encoding, detail, lines), 0.0, np.inf
+            last = None
             if model.body.sum() < _FEWEST_BODY_POINTS:
                 raise NoSolution(_DIVERGED if steps else "No object that is large enough could be found in the images.")
         # The last step's slices are large, and must go before the next are made.
         slices = None
         slices = model.solve(encoding)
+        # Effects that cancel each other, as an eddy field and the pose do, cancel only over a short step.
+        for _ in range(_MOST_HALVINGS):
+            if not (last and slices.residual_energy() > _OVERSHOOT * last[1] * max(_noise_gain(slices) / last[2], 1)):
+                break
+            slices, estimate, since_curvature = None, _halfway(last[0], estimate), np.inf
+            slices = model.solve(estimate.encoding(effects))
+        last = estimate, slices.residual_energy(), _noise_gain(slices)
         if since_curvature > _CURVATURE_LASTS * detail.read:
             linear, since_curvature = Linearisation(slices, effects, estimate), 0.0
             scatters = Scatters(linear.quadratic, estimate.widths)
@@ -89,6 +100,17 @@ def solve(problem: Problem, effects: Sequence[Effect], estimate: Estimate, detai
         since_outline += size
     assert slices
     return Fit(effects, estimate, slices, score, scatters, posterior, converged)
+
+
+def _noise_gain(slices: Slices) -> float:
+    """The factor by which undoing the relaxation raises the noise's energy. That is no sign of a worse fit."""
+    return float(np.mean(np.abs(slices.encoding.readout_factors(slices.model.shape[0])) ** -2))
+
+
+def _halfway(before: Estimate, after: Estimate) -> Estimate:
+    """The estimate after half of the step. An effect that only one of the two has fitted is zero in the other."""
+    names = before.values.keys() | after.values.keys()
+    return replace(after, values={name: (before.values.get(name, 0) + after.values.get(name, 0)) / 2 for name in names})
 
 
 def _is_adrift(posterior: Posterior, step: np.ndarray) -> bool:

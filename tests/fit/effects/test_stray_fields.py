@@ -6,14 +6,16 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from conftest import findings, fit, quick_scene, worst_mm
+from conftest import MAGNETOMETERS, findings, fit, quick_scene, worst_mm
 from heads import centre_of
 from ulfd import load_calibration
 from ulfd.calibration.verify import verify
 from ulfd.compat.for_older_clients import FILE_NAME, save_for_older_clients
+from ulfd.daemon.config import SequenceSettings
 from ulfd.formats.results.calibration_file import parse_calibration, save_calibration
 from ulfd.reconstruction.reconstruct import Reconstruction
-from ulfd_sim.settings import Phantom
+from ulfd_sim.scene import Scene
+from ulfd_sim.settings import REALISTIC, Phantom
 
 FIELDS = {"eddy_field": 2e-6, "eddy_times": (0.04,), "eddy_direction": (0.5, 0.2, -1), "gradient_lag": 0.05}
 BALL = Phantom(centre=(0.01, 0.02, 0.0), radius=0.045)
@@ -33,6 +35,16 @@ def test_a_strong_eddy_field_is_fitted_and_named_and_no_channel_is_blamed(calibr
         2e-6 / np.linalg.norm([0.5, 0.2, 1]) / 0.04, rel=0.15
     )
     assert "a decaying eddy field" in [cause.name for cause in calibration.causes]
+
+
+@pytest.mark.slow
+def test_an_eddy_field_along_b0_does_not_make_the_fit_diverge():
+    """It shifts the image by 3 cm, which the pose takes back. A whole Newton step of both overshoots."""
+    physics = REALISTIC.model_copy(update={"eddy_field": 2e-6, "gradient_lag": 0.05, "seed": 1})
+    scene = Scene(MAGNETOMETERS, sequence=SequenceSettings(matrix=(48, 20, 20), voxel_size=(0.004, 0.0096, 0.0096)))
+    scene = replace(scene, physics=physics)
+    calibration = fit(scene, scene.scan(30), b0=None)
+    assert worst_mm(scene, calibration) < calibration.predicted_error * 1e3 < 1
 
 
 def test_a_scanner_without_such_fields_gets_none(physical_calibration):
