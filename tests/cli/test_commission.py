@@ -6,6 +6,9 @@ import pytest
 
 from conftest import command, fit, worst_mm, write_scan
 from rig import SMALL_SCANNER
+from ulfd.calibration.commission import measure
+from ulfd.calibration.commission.pooling import pool
+from ulfd.fit.effects.coils import CoilSize
 from ulfd.formats.helmets.load import load_array
 from ulfd.formats.mrd.read import read_scan
 from ulfd.sensors.whole_array import aligned, closest_modes
@@ -54,6 +57,24 @@ def test_a_known_sphere_sets_the_scale(quick, tmp_path):
         closest_modes(scene.array, a) for a in (measured(tmp_path, scene), true_array(scene.array, scene.flaws))
     )
     assert modes[6] == pytest.approx(true[6], abs=0.0015) and np.abs(modes[:6]).max() < 1e-5
+
+
+@pytest.mark.slow
+def test_the_scale_suits_the_helmet_that_is_written(quick, monkeypatch):
+    """Pooling may settle on wider coils than the scan's own fit did, and those change the size of every image."""
+
+    def with_wider_coils(by_scan, dwell):
+        pooled = pool(by_scan, dwell)
+        size = next(effect for effect in pooled.widths if isinstance(effect, CoilSize))
+        pull = np.zeros(len(pooled.score))
+        pull[pooled.quadratic.index(size)] = 0.08 / pooled.deviations(CoilSize) ** 2
+        return replace(pooled, score=pooled.score + pull)
+
+    monkeypatch.setattr(measure, "pool", with_wider_coils)
+    steps = short_plan(quick.matrix, quick.voxel_size, 113)
+    made = measure.commission([("the scan", quick.scan(25, steps=steps))], quick.array, quick.phantom.radius)
+    daily = fit(replace(quick, array=made.helmet), quick.scan(25, 1, steps))
+    assert made.width > 1.03 and worst_mm(quick, daily) < 0.3
 
 
 @pytest.mark.slow

@@ -19,6 +19,8 @@ from ulfd.signal.fourier import cycles, to_image, to_kspace, voxel_grid
 
 _RENDER_STEP = 0.003
 _BLUR = 0.0022
+# What each term of a bulge adds to the mean radius.
+MEAN_RADIUS = np.array([1, 0, 0, 1, 0, 1]) / 3
 
 
 @dataclass(frozen=True)
@@ -38,7 +40,7 @@ class Edge:
     @property
     def seen_radius(self) -> float:
         """The object's mean radius under the fitted mapping, in metres."""
-        return self.radius + float(self.bulge[[0, 3, 5]].mean())
+        return self.radius + float(MEAN_RADIUS @ self.bulge)
 
 
 def measure_edge(fit: Fit, radius: float) -> Edge:
@@ -97,18 +99,26 @@ def measure_edge(fit: Fit, radius: float) -> Edge:
     return Edge(centre, radius, bulge, covariance, float(np.sqrt(excess) / np.linalg.norm(target)))
 
 
+def bulge_of_fit(edge: Edge, fit: Fit) -> tuple[np.ndarray, np.ndarray]:
+    """The edge's bulge (6,) under the fit's final values, and its derivative (6, values) by them.
+
+    The edge itself was measured before the fit's last step.
+    """
+    normals, seen_with = sphere_directions(200), fit.slices.encoding.mapping
+    q = seen_with.to_voxel(edge.centre + edge.radius * normals)
+    to_bulge = np.linalg.pinv(monomials(normals, 2)[:, 1:])[3:]
+    last_step = fit.encoding.mapping.to_array(q) - seen_with.to_array(q)
+    bulge = edge.bulge + to_bulge @ np.sum(normals * last_step, axis=1)
+    return bulge, to_bulge @ np.einsum("ni,nip->np", normals, fit.tangents(q))
+
+
 def constrain_to_sphere(edge: Edge, fit: Fit, covariance: np.ndarray) -> tuple[Scanner, np.ndarray, float]:
     """Correct a fit by the knowledge that its object is a perfect sphere of the edge's radius.
 
     It returns the corrected scanner, the new `covariance` of the fit's values, and the χ² of the correction, which has
     six degrees of freedom.
     """
-    normals, seen_with = sphere_directions(200), fit.slices.encoding.mapping
-    q = seen_with.to_voxel(edge.centre + edge.radius * normals)
-    to_bulge = np.linalg.pinv(monomials(normals, 2)[:, 1:])[3:]
-    effect = to_bulge @ np.einsum("ni,nip->np", normals, fit.tangents(q))
-    last_step = fit.encoding.mapping.to_array(q) - seen_with.to_array(q)
-    bulge = edge.bulge + to_bulge @ np.sum(normals * last_step, axis=1)
+    bulge, effect = bulge_of_fit(edge, fit)
     spread = effect @ covariance @ effect.T + edge.covariance
     # Only fitted values can move, so the gain comes from their own errors, and the covariance needs its general form.
     fitted = fit.posterior.covariance

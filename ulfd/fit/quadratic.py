@@ -75,6 +75,15 @@ class Joint:
         """The likeliest values of all the effects, for this score."""
         return self._inverse @ score
 
+    def regression(self, weights: np.ndarray, effects: Sequence[Effect]) -> tuple[np.ndarray, float]:
+        """How the likeliest sum `weights @ values` follows the values of `effects`, when those are held.
+
+        It returns that sum's slope by each of their values, and the variance that it then still has.
+        """
+        given, with_all = self._quadratic.index(*effects), weights @ self._inverse
+        slopes = with_all[given] @ balanced_inverse(self._inverse[np.ix_(given, given)])
+        return slopes, max(float(with_all @ weights - slopes @ with_all[given]), 0.0)
+
     def completed(self, score: np.ndarray, effects: Sequence[Effect], values: np.ndarray) -> np.ndarray:
         """The likeliest values of all the effects, when those of `effects` are held at the given `values`."""
         given, free = self._quadratic.index(*effects), self.values(score)

@@ -9,8 +9,9 @@ from ulfd.calibration.calibrate import conclude
 from ulfd.calibration.channels import ChannelFault
 from ulfd.calibration.options import Options
 from ulfd.calibration.screening import Screening
-from ulfd.calibration.sphere_edge import measure_edge
+from ulfd.calibration.sphere_edge import MEAN_RADIUS, Edge, bulge_of_fit, measure_edge
 from ulfd.calibration.stages import Stages
+from ulfd.fit.effect import Effect
 from ulfd.fit.effects.catalogue import PER_COIL, PER_SHOT
 from ulfd.fit.effects.channels import Delays, Gains
 from ulfd.fit.effects.harmonics import GradientNonlinearity
@@ -20,11 +21,27 @@ from ulfd.fit.quadratic import Joint, Quadratic
 from ulfd.fit.result import Fit
 from ulfd.fit.scatters import ABSENT
 from ulfd.sensors.array import KnownGradients, SensorArray
-from ulfd.sensors.whole_array import closest_modes
 from ulfd.signal.scan import Scan
 
 # How well a phantom's radius is taken to be known, in metres.
 _RADIUS_ERROR = 0.05e-3
+
+
+@dataclass(frozen=True)
+class SphereSize:
+    """By which share a sphere of known radius comes out too large in one scan. That depends on the helmet.
+
+    Wider coils or more crosstalk, for example, blur the profiles as a greater distance would, and so change the image's
+    size. The share must therefore be taken for just the helmet that is written in the end.
+
+    excess:   the share for the given helmet
+    slopes:   its derivatives by the values of each of the helmet's effects
+    variance: its variance for any one helmet
+    """
+
+    excess: float
+    slopes: dict[type[Effect], np.ndarray]
+    variance: float
 
 
 @dataclass(frozen=True)
@@ -34,7 +51,7 @@ class HelmetEvidence:
     array:     the channels that it could use, and `faults` the ones that it could not
     quadratic: the curvature of the log-likelihood in the helmet's effects alone, and `score` its gradient
     gradients: the gradient coils' nonlinearity, if the scan shows it
-    scale:     the share by which a sphere of known radius finds the array too small, and the variance of that share
+    sphere:    the size that the phantom comes out at, if its radius is known
     """
 
     array: SensorArray
@@ -42,7 +59,7 @@ class HelmetEvidence:
     quadratic: Quadratic
     score: np.ndarray
     gradients: KnownGradients | None
-    scale: tuple[float, float] | None
+    sphere: SphereSize | None
     shots: int
     snr: float
 
@@ -61,30 +78,38 @@ def helmet_evidence(
         # What is left in the scan would be written into the helmet for good.
         if reasons := reasons or [cause.sentence for cause in solution.causes if not cause.corrected]:
             raise NoSolution(*reasons)
-        scale = _scale(fit, sphere_radius) if sphere_radius else None
+        edge = measure_edge(fit, sphere_radius) if sphere_radius else None
     helmet = [effect for effect in fit.effects if effect.changes_coils or isinstance(effect, Gains)]
     helmet = [effect for effect in helmet if with_delays or not isinstance(effect, Delays)]
     widths = (
         dict.fromkeys(fit.effects, ABSENT) | fit.posterior.choice | fit.scatters.widths | dict.fromkeys(helmet, 1.0)
     )
-    marginal = Joint(fit.scatters.quadratic, widths).marginal(*helmet)
+    joint = Joint(fit.scatters.quadratic, widths)
+    marginal = joint.marginal(*helmet)
     return HelmetEvidence(
         array=fit.problem.array,
         faults=tuple(screening.faults),
         quadratic=marginal.quadratic,
         score=marginal.rows @ fit.score,
         gradients=_gradients(fit),
-        scale=scale,
+        sphere=edge and _sphere_size(edge, fit, joint, helmet),
         shots=int(scan.averages.sum()),
         snr=solution.snr,
     )
 
 
-def _scale(fit: Fit, radius: float) -> tuple[float, float]:
-    edge = measure_edge(fit, radius)
-    fitted = closest_modes(fit.problem.array, fit.slices.encoding.array)[6]
-    variance = edge.covariance[np.ix_([0, 3, 5], [0, 3, 5])].mean() + _RADIUS_ERROR**2
-    return float((1 + fitted) * radius / edge.seen_radius - 1), float(variance / radius**2)
+def _sphere_size(edge: Edge, fit: Fit, joint: Joint, helmet: list[Effect]) -> SphereSize:
+    excess, by_value = (MEAN_RADIUS @ each / edge.radius for each in bulge_of_fit(edge, fit))
+    fitted = np.concatenate([fit.estimate.of(effect) for effect in fit.effects])
+    # The scatters move the image only through the other effects.
+    weights = np.zeros(len(fitted))
+    weights[fit.scatters.quadratic.index(*fit.posterior.inference.quadratic.effects)] = by_value
+    sizes = [effect.size for effect in helmet]
+    excess += weights @ (joint.completed(fit.score, helmet, np.zeros(sum(sizes))) - fitted)
+    slopes, variance = joint.regression(weights, helmet)
+    variance += (MEAN_RADIUS @ edge.covariance @ MEAN_RADIUS + _RADIUS_ERROR**2) / edge.radius**2
+    by_kind = dict(zip(map(type, helmet), np.split(slopes, np.cumsum(sizes)[:-1]), strict=True))
+    return SphereSize(float(excess), by_kind, variance)
 
 
 def _gradients(fit: Fit) -> KnownGradients | None:

@@ -62,7 +62,8 @@ def commission(
 
     It raises `UnfitScan` rather than learn from a scan that cannot be trusted.
     """
-    _check_independent(scans)
+    if len(scans) > 1:
+        _check_independent(scans)
     dwell = min(scan.sequence.dwell or 0 for _, scan in scans)
     by_scan, faults = _evidence_by_scan(scans, array, sphere_radius, with_delays=dwell > 0)
     pooled, given = pool(by_scan, dwell), by_scan[0].array
@@ -160,9 +161,18 @@ def _blamed_on(source: str) -> Iterator[None]:
 
 def _scale(pooled: Pooled, by_scan: list[HelmetEvidence]) -> tuple[float, float, list[str]]:
     """The share by which to enlarge the given array, its error, and notes."""
-    if spheres := [each.scale for each in by_scan if each.scale]:
-        shares, variances = np.transpose(spheres)
-        return float(np.average(shares, weights=1 / variances)), float(np.sqrt(variances.min())), []
+    if spheres := [each.sphere for each in by_scan if each.sphere]:
+        excesses = [
+            each.excess + sum(slopes @ pooled.values(kind) for kind, slopes in each.slopes.items() if pooled.has(kind))
+            for each in spheres
+        ]
+        variances = np.array([each.variance for each in spheres])
+        own = whole_array.closest_modes(by_scan[0].array, pooled.array)[6]
+        return (
+            float((1 + own) / (1 + np.average(excesses, weights=1 / variances)) - 1),
+            float(variances.min() ** 0.5),
+            [],
+        )
     # Coils that all lie further out are nearly a larger helmet, which the result may not become.
     given, height = by_scan[0].array, pooled.evidence(CoilHeight)
     per_metre = abs(whole_array.modes_of_height(given)[6])
