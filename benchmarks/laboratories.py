@@ -13,6 +13,7 @@ from ulfd.calibration.options import Options
 from ulfd.calibration.result import Calibration
 from ulfd.sensors.array import SensorArray
 from ulfd.signal.scan import Scan
+from ulfd_sim.motion import AT_REST, Pose
 from ulfd_sim.scene import Scene
 from ulfd_sim.settings import SimulatorSettings
 from ulfd_sim.sources import ContinuousSignal
@@ -21,9 +22,22 @@ sys.path.insert(0, str(ROOT / "tests"))
 from rooms import planned_scan
 
 COMMISSIONING_SHOTS = 1500
-# Lines, which is ten minutes of scanning.
-DAILY_BUDGET = 600
 RAW = {"gain": 0.3, "reversed": 0.5, "phase_deg": 180, "delay": 300e-6, "scanned": 16}
+
+
+@dataclass(frozen=True)
+class CalibrationScene(Scene):
+    """Works out only the 600 lines that a calibration's plan draws on, which is five times as quick.
+
+    The other lines hold so little of the windowed image that the noise at each SNR stays within about a percent.
+    """
+
+    def trains(self, steps: np.ndarray, times: np.ndarray | None = None, pose: Pose = AT_REST) -> np.ndarray:
+        radii = np.linalg.norm(steps - np.array(self.matrix[1:]) // 2, axis=1)
+        central = super().trains(steps[is_central := radii < 14], times, pose)
+        trains = np.zeros((len(steps), *central.shape[1:]), central.dtype)
+        trains[is_central] = central
+        return trains
 
 
 @dataclass(frozen=True)
@@ -34,11 +48,11 @@ class Laboratory:
 
     @cached_property
     def signal(self) -> ContinuousSignal:
-        return ContinuousSignal(Scene.of(MAGNETOMETERS, self.settings), on_grid=True)
+        return ContinuousSignal(CalibrationScene.of(MAGNETOMETERS, self.settings), on_grid=True)
 
-    @property
+    @cached_property
     def scene(self) -> Scene:
-        return self.signal.scene
+        return Scene.of(MAGNETOMETERS, self.settings)
 
     def scan(self, lines: int, **changes: object) -> Scan:
         return planned_scan(self.signal, self.settings.changed(changes), lines)
@@ -47,11 +61,15 @@ class Laboratory:
         scan = self.scan(COMMISSIONING_SHOTS, **{"seed": 1000} | changes)
         return commission([("the scan", scan)], self.scene.array, self.scene.phantom.radius).helmet
 
-    def daily(self, helmet: SensorArray, **changes: object) -> tuple[Calibration, int]:
-        """A calibration under the daemon's rule, and every shot that the daemon would fire for it."""
-        return shots_until_it_stops(
-            lambda lines: calibrate(self.scan(lines, **changes), helmet, Options(tolerance=np.inf)), DAILY_BUDGET
-        )
+    def daily(self, helmet: SensorArray, **changes: object) -> tuple[list[Calibration], int]:
+        """Each fit of a calibration under the daemon's rule and budget, and every shot that it would fire."""
+
+        def calibrated(lines: int) -> Calibration:
+            fits.append(calibrate(self.scan(lines, **changes), helmet, Options(tolerance=np.inf)))
+            return fits[-1]
+
+        fits: list[Calibration] = []
+        return fits, shots_until_it_stops(calibrated)[1]
 
 
 def random_laboratory(scanner: int, seed: int) -> Laboratory:

@@ -80,7 +80,7 @@ def _cases() -> dict[tuple[str, object], dict]:
 
 def in_files() -> None:
     def daily(job: tuple[dict, int]) -> tuple:
-        made, shots = LABORATORY.daily(commissioned, room=job[0] | {"seed": job[1]}, seed=job[1])
+        (*_, made), shots = LABORATORY.daily(commissioned, room=job[0] | {"seed": job[1]}, seed=job[1])
         return _outcome(made, largest_error(LABORATORY.scene, made), shots)
 
     commissioned, cases, seeds = helmet(), _cases(), range(2)
@@ -119,32 +119,40 @@ def live() -> None:
     row("alarms in all of those", str(max(alarms for *_, alarms in found.values())), "none")
 
 
-def random_laboratories(scanners: int = 20, each: int = 3) -> None:
+def random_laboratories(scanners: int = 6, each: int = 10) -> None:
     """Each scanner is commissioned once, in the first of its laboratories, and then calibrates in all of them."""
+    # In mm. The first is the daemon's default. The second is that of `ulfd calibrate`, which stops at an earlier fit.
+    tolerances = (0.5, 1.0)
 
-    def of_scanner(scanner: int) -> list[tuple[float, ...]]:
+    def at_tolerance(laboratory: Laboratory, fits: list[Calibration], tolerance: float) -> tuple[float, ...]:
+        """The error, the bound, the lines and the channels named, of the first fit within it or else of the last."""
+        made = next((each for each in fits if each.accepted and each.predicted_error * 1e3 <= tolerance), fits[-1])
+        return _outcome(made, largest_error(laboratory.scene, made), made.shots)
+
+    def of_scanner(scanner: int) -> list[list[tuple[float, ...]]]:
         outcomes, commissioned = [], None
-        for seed in range(scanner * each, (scanner + 1) * each):
+        for seed in range(100 + scanner * each, 100 + (scanner + 1) * each):
             laboratory = random_laboratory(scanner, seed)
             try:
                 commissioned = commissioned or laboratory.commissioned()
-                made, shots = laboratory.daily(commissioned)
-                outcomes.append(_outcome(made, largest_error(laboratory.scene, made), shots))
+                fits = laboratory.daily(commissioned)[0]
+                outcomes.append([at_tolerance(laboratory, fits, tolerance) for tolerance in tolerances])
             except (NoSolution, UlfdError) as refusal:
-                outcomes.append((np.nan,) * 4)
+                outcomes.append([(np.nan,) * 4] * len(tolerances))
                 print(refusal, file=sys.stderr)
-            print(seed, f"SNR {laboratory.settings.snr:.1f}", np.round(outcomes[-1], 2), file=sys.stderr, flush=True)
+            figures = np.round(outcomes[-1], 2).tolist()
+            print(seed, f"SNR {laboratory.settings.snr:.1f}", figures, file=sys.stderr, flush=True)
         return outcomes
 
-    errors, bounds, shots, named = np.vstack(in_parallel(of_scanner, range(scanners))).T
-    # The daemon rejects a calibration whose budget is spent before its bound is within the tolerance.
-    for name, tolerance in (("the daemon's tolerance of 0.5 mm", 0.5), ("the file command's of 1 mm", 1.0)):
+    outcomes = np.vstack(in_parallel(of_scanner, range(scanners)))
+    for tolerance, (errors, bounds, lines, named) in zip(tolerances, outcomes.transpose(1, 2, 0), strict=True):
+        # The daemon rejects a calibration whose budget is spent before its bound is within the tolerance.
         accepted = bounds <= tolerance
         row(
-            f"{len(errors)} random laboratories, at {name}",
+            f"{len(errors)} random laboratories, at a tolerance of {tolerance:g} mm",
             f"{accepted.sum()} accepted; the bound holds in {np.mean((errors <= bounds)[accepted]):.0%}; error median "
-            f"{np.median(errors[accepted]):.2f} mm, worst {errors[accepted].max():.2f} mm; shots median "
-            f"{np.median(shots[accepted]):.0f}; {named[accepted].sum():.0f} channels named",
+            f"{np.median(errors[accepted]):.2f} mm, worst {errors[accepted].max():.2f} mm; lines median "
+            f"{np.median(lines[accepted]):.0f}; {named[accepted].sum():.0f} channels named",
             "≥ 57; 90 to 99 %; 1 mm",
         )
 
