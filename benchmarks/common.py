@@ -128,10 +128,12 @@ def until_it_stops(
     )
 
 
-def shots_until_it_stops(calibrated: Callable[[int], Calibration]) -> tuple[Calibration, int]:
+def shots_until_it_stops(
+    calibrated: Callable[[int], Calibration], tolerance: float | None = None
+) -> tuple[Calibration, int]:
     """The same for any function that calibrates on so many lines, with no limit on the predicted error."""
     settings, acquisition = CalibrationSettings(), AcquisitionSettings()
-    rule = StoppingRule(settings.tolerance, settings.shot_budget)
+    rule = StoppingRule(tolerance or settings.tolerance, settings.shot_budget)
     # The first provisional fit can never stop the scan. A seed's noise is the same for the shots already taken.
     totals = [0, SIGNAL_CHECK_SHOTS, PROVISIONAL_SHOTS]
     total = rule.next_total(PROVISIONAL_SHOTS, 1.0)

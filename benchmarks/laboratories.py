@@ -61,7 +61,9 @@ class Laboratory:
         scan = self.scan(COMMISSIONING_SHOTS, **{"seed": 1000} | changes)
         return commission([("the scan", scan)], self.scene.array, self.scene.phantom.radius).helmet
 
-    def daily(self, helmet: SensorArray, **changes: object) -> tuple[list[Calibration], int]:
+    def daily(
+        self, helmet: SensorArray, tolerance: float | None = None, **changes: object
+    ) -> tuple[list[Calibration], int]:
         """Each fit of a calibration under the daemon's rule and budget, and every shot that it would fire."""
 
         def calibrated(lines: int) -> Calibration:
@@ -69,7 +71,7 @@ class Laboratory:
             return fits[-1]
 
         fits: list[Calibration] = []
-        return fits, shots_until_it_stops(calibrated)[1]
+        return fits, shots_until_it_stops(calibrated, tolerance)[1]
 
 
 def random_laboratory(scanner: int, seed: int) -> Laboratory:

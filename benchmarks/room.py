@@ -119,33 +119,31 @@ def live() -> None:
     row("alarms in all of those", str(max(alarms for *_, alarms in found.values())), "none")
 
 
-def random_laboratories(scanners: int = 6, each: int = 10) -> None:
-    """Each scanner is commissioned once, in the first of its laboratories, and then calibrates in all of them."""
-    # In mm. The first is the daemon's default. The second is that of `ulfd calibrate`, which stops at an earlier fit.
-    tolerances = (0.5, 1.0)
+def in_laboratories(scanner: int, tolerance: float) -> list[tuple[float, ...]]:
+    """The error, the bound, the lines and the channels named in each of a scanner's ten laboratories.
 
-    def at_tolerance(laboratory: Laboratory, fits: list[Calibration], tolerance: float) -> tuple[float, ...]:
-        """The error, the bound, the lines and the channels named, of the first fit within it or else of the last."""
-        made = next((each for each in fits if each.accepted and each.predicted_error * 1e3 <= tolerance), fits[-1])
-        return _outcome(made, largest_error(laboratory.scene, made), made.shots)
+    It is commissioned once, in the first of them. The daemon's rule stops each scan at the `tolerance`, in metres.
+    """
+    outcomes, commissioned = [], None
+    for seed in range(100 + 10 * scanner, 110 + 10 * scanner):
+        laboratory = random_laboratory(scanner, seed)
+        try:
+            commissioned = commissioned or laboratory.commissioned()
+            made = laboratory.daily(commissioned, tolerance)[0][-1]
+            outcomes.append(_outcome(made, largest_error(laboratory.scene, made), made.shots))
+        except (NoSolution, UlfdError) as refusal:
+            outcomes.append((np.nan,) * 4)
+            print(refusal, file=sys.stderr)
+        print(seed, f"SNR {laboratory.settings.snr:.1f}", np.round(outcomes[-1], 2), file=sys.stderr, flush=True)
+    return outcomes
 
-    def of_scanner(scanner: int) -> list[list[tuple[float, ...]]]:
-        outcomes, commissioned = [], None
-        for seed in range(100 + scanner * each, 100 + (scanner + 1) * each):
-            laboratory = random_laboratory(scanner, seed)
-            try:
-                commissioned = commissioned or laboratory.commissioned()
-                fits = laboratory.daily(commissioned)[0]
-                outcomes.append([at_tolerance(laboratory, fits, tolerance) for tolerance in tolerances])
-            except (NoSolution, UlfdError) as refusal:
-                outcomes.append([(np.nan,) * 4] * len(tolerances))
-                print(refusal, file=sys.stderr)
-            figures = np.round(outcomes[-1], 2).tolist()
-            print(seed, f"SNR {laboratory.settings.snr:.1f}", figures, file=sys.stderr, flush=True)
-        return outcomes
 
-    outcomes = np.vstack(in_parallel(of_scanner, range(scanners)))
-    for tolerance, (errors, bounds, lines, named) in zip(tolerances, outcomes.transpose(1, 2, 0), strict=True):
+def random_laboratories() -> None:
+    """At the tolerance of `ulfd calibrate`; and for one scanner at the daemon's, which takes far longer to reach."""
+    jobs = [(0, 0.5e-3), *((scanner, 1e-3) for scanner in range(6))]
+    strict, *usual = in_parallel(lambda job: in_laboratories(*job), jobs)
+    for tolerance, outcomes in ((1.0, np.vstack(usual)), (0.5, np.array(strict))):
+        errors, bounds, lines, named = outcomes.T
         # The daemon rejects a calibration whose budget is spent before its bound is within the tolerance.
         accepted = bounds <= tolerance
         row(
