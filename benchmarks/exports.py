@@ -1,4 +1,4 @@
-"""Whole exports for MNE, over the forms in which people keep an MRI, and over images that resolve less and less."""
+"""Whole exports: for MNE, over the forms of an MRI and over images that resolve less and less; and to BIDS."""
 
 import shutil
 import sys
@@ -15,15 +15,19 @@ from common import ROOT, in_parallel, row, run
 from sources import FLUIDS, Scanned, scanned, spread
 from ulfd.anatomy.head_image import NoFit
 from ulfd.errors import UlfdWarning
+from ulfd.formats.results.bids import export as to_bids
+from ulfd.formats.results.bids.layout import Layout
 from ulfd.formats.results.coregistration import Outcome, Sources
 from ulfd.formats.results.mne_export import Request, export_for_mne
+from ulfd.formats.results.nifti import read_calibrated_nifti
 from ulfd.formats.results.provenance import Provenance
 
 sys.path.insert(0, str(ROOT / "examples"))
 sys.path.insert(0, str(ROOT / "tests"))
 import mri_forms
 from colin import Person
-from recordings import MEASURED, write_recording
+from recordings import MEASURED, digitised, write_recording
+from sittings import START, heard, largest_gap, moved, read_back, validator_errors, write_image, write_pose
 
 # Each form, the file that it is saved as, and whether FreeSurfer's volumes are in the subject's folder.
 FORMS = {
@@ -131,5 +135,43 @@ def coarse() -> None:
         row(case, value, "within its bound, or refused")
 
 
+def bids() -> None:
+    """Four runs of a moving head, exported to one data set with no MRI, and again anonymised with the subject's T1.
+
+    Two runs are digitised, one has only a head position, and one has neither. The poses are the true ones.
+    """
+    scan, brain = scanned(person(0), 0), person(0).brain_points()
+    kinds = [{"change": digitised}, {"change": digitised, "position": moved(-1) @ MEASURED}, {}, {"position": None}]
+    with tempfile.TemporaryDirectory() as name, heard():
+        folder = Path(name)
+        image = write_image(folder, scan.image, calibration_error=scan.calibration_error, coverage=scan.coverage)
+        files = [
+            write_recording(folder, name=f"{n}_raw.fif", began=START + 1000 * (n + 1), **kind)
+            for n, kind in enumerate(kinds)
+        ]
+        for number in range(len(files)):
+            write_pose(folder / f"pose{number}.json", moved(number), 1000 * number + 970)
+        true_to_mri = person(0).write_subject(folder / "s")
+        for subject, mri in (("01", None), ("02", folder / "s/mri/T1.mgz")):
+            request = to_bids.Request(Sources(image, files, mri), folder / "study", Layout(subject, "rest"), bool(mri))
+            outcome = to_bids.export_to_bids(*read_calibrated_nifti(image), request)
+            gaps, misses = [], []
+            for number, each in enumerate(outcome.figures["recordings"]):
+                to_head, to_mri = read_back(each["meg"], outcome.files["subjects_dir"], f"sub-{subject}")
+                gaps.append(largest_gap(to_mri, mne.read_trans(each["trans"])["trans"]))
+                if mri:
+                    gaps.append(largest_gap(read_back(each["meg"], folder, "s")[1], to_mri))
+                    found = to_mri @ to_head @ moved(number) @ scan.to_array
+                    misses.append(np.linalg.norm(apply_affine(found - true_to_mri, brain), axis=1).max())
+            case = "anonymised, with the MRI" if mri else "with no MRI"
+            row(f"{case}: `get_head_mri_trans` against ulfd's transform", f"at most {max(gaps):.5f} mm", "0.05 mm")
+        row(
+            "with the MRI: the largest error in the brain",
+            f"{spread(misses)} mm, under a stated {outcome.figures['error_m'] * 1e3:.2f}",
+        )
+        errors = [len(validator_errors(folder / each)) for each in ("study", "study/derivatives/ulfd")]
+        row("the validator's errors", "{} in the data set, and {} in its derivatives".format(*errors), "none")
+
+
 if __name__ == "__main__":
-    run(forms, coarse)
+    run(forms, coarse, bids)

@@ -10,6 +10,11 @@ MEASURED = translation(0.004, 0.012, 0.062) @ rotation(0.1, -0.05, 0.08)
 STANDARD = translation(0, 0, 0.04)
 
 
+def digitised(info):
+    points = {"lpa": [-0.07, 0, 0], "nasion": [0, 0.1, 0], "rpa": [0.075, 0, 0]}
+    info.set_montage(mne.channels.make_dig_montage(**points, coord_frame="head"))
+
+
 def write_recording(
     folder,
     position=MEASURED,

@@ -50,7 +50,8 @@ _THINNEST_LAYER, _LARGEST_VOXEL = 0.003, 0.0075
 _THICKEST_COVER = 0.03
 # An object is a head only if this fraction of its skull shows, and its size is in this range of the template's.
 _LEAST_SEEN, _SIZES = 0.5, (0.55, 1.3)
-# In the transform to the template, the skull and the scalp count alike, and each fiducial as this share of either.
+# In the transform to the template, each fiducial counts as this share of the whole skull. On the heads in
+# benchmarks/landmarks.py, three times as much did no better.
 _FIDUCIAL_WEIGHT = 0.1
 
 
@@ -128,20 +129,19 @@ def fit_head(image: HeadImage, template: Template) -> HeadModel:
         normals = scalp.surface.normals[cdist(fiducials, scalp.surface.points).argmin(axis=1)]
         fiducials = fiducials - scalp.surface.distance(fiducials)[:, None] * normals
     fiducials, is_found = find_fiducials(image, scalp.surface, fiducials)
-    # The face and the neck say little of where the brain lies.
-    is_cranium = template.scalp.points[:, 2] > template.inner_skull.points[:, 2].min()
-    to_template = _affine_fit(
-        (inner.surface.points, template.inner_skull.points, 1),
-        (scalp.surface.points[is_cranium], template.scalp.points[is_cranium], 1),
-        (fiducials[is_found], as_found(template.fiducials)[is_found], _FIDUCIAL_WEIGHT * is_found.sum()),
-    )
+    to_template = _to_template(inner.surface, fiducials, is_found, template)
     return HeadModel(scalp, inner, _shells(inner, scalp.surface), fiducials, is_found, to_template)
 
 
-def _affine_fit(*groups: tuple[np.ndarray, np.ndarray, float]) -> np.ndarray:
-    """The affine transform (4, 4) of least squares. Each group has points (N, 3), their targets, and a total weight."""
-    points, targets = (np.vstack([group[side] for group in groups]) for side in (0, 1))
-    scales = np.sqrt([weight / len(each) for each, _, weight in groups for _ in each])[:, None]
+def _to_template(skull: Surface, fiducials: np.ndarray, is_found: np.ndarray, template: Template) -> np.ndarray:
+    """The affine transform (4, 4) of least squares from the inner `skull` and the found fiducials to the template's.
+
+    A skull is nearly round, so the fiducials help to fix its turn. The scalp is left out, because its thickness differs
+    between people and says nothing of where the brain lies.
+    """
+    points = np.vstack([skull.points, fiducials])
+    targets = np.vstack([template.inner_skull.points, as_found(template.fiducials)])
+    scales = np.sqrt(np.append(np.full(len(skull.points), 1 / len(skull.points)), _FIDUCIAL_WEIGHT * is_found))[:, None]
     rows = np.column_stack([points, np.ones(len(points))])
     return np.vstack([np.linalg.lstsq(scales * rows, scales * targets, rcond=None)[0].T, [0, 0, 0, 1]])
 

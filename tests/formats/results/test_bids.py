@@ -12,7 +12,7 @@ from nibabel.affines import apply_affine
 from colin import Person
 from conftest import command
 from people import POSE, density_of, image_of, needs_colin
-from recordings import MEASURED, write_recording
+from recordings import MEASURED, digitised, write_recording
 from sittings import CUBE, START, heard, largest_gap, moved, read_back, validator_errors, write_image, write_pose
 from ulfd.errors import InputError, UlfdError
 from ulfd.formats.results.bids.anonymity import anonymise_recording, days_back, shifts_file
@@ -35,11 +35,6 @@ def exported(image, recordings, root, *labels, anonymise=False):
         request = Request(Sources(image, recordings), root, Layout(*labels), anonymise)
         outcome = export_to_bids(*read_calibrated_nifti(image), request)
     return outcome.figures["recordings"], " ".join(said)
-
-
-def digitised(info):
-    points = {"lpa": [-0.07, 0, 0], "nasion": [0, 0.1, 0], "rpa": [0.075, 0, 0]}
-    info.set_montage(mne.channels.make_dig_montage(**points, coord_frame="head"))
 
 
 def named(info):

@@ -12,7 +12,7 @@ from scipy import ndimage
 import mri_forms
 from colin import Person
 from conftest import MAGNETOMETERS, SIX_MM, brightest_spot, command, earlier_release, fit
-from people import POSE, density_of, image_of, needs_colin
+from people import COLINS_FIDUCIALS, POSE, density_of, image_of, morphed, needs_colin
 from recordings import MEASURED, STANDARD, write_recording
 from sittings import CUBE, START, heard, moved, write_image, write_pose
 from ulfd.anatomy.head_image import NoFit
@@ -226,6 +226,22 @@ def test_a_localiser_or_an_aborted_scan_gives_no_registration_and_no_skull(colin
     outcome, said = _exported(image, tmp_path)
     assert "too coarse to show a skull" in said and "inner_skull" not in outcome.files
     assert ("73 of 2304 lines" in said) == bool(coverage)
+
+
+@pytest.mark.slow
+@needs_colin
+def test_a_subject_with_no_mri_gets_fiducials_and_mni_coordinates_and_can_be_morphed(colin, tmp_path):
+    outcome = _exported(_scanned(colin[0], tmp_path, (0.004,) * 3), tmp_path)[0]
+    trans, brain = mne.read_trans(outcome.files["trans"]), colin[0].brain_points()
+    # Colin's own coordinates are the MNI's.
+    to_mri = trans["trans"] @ MEASURED @ POSE
+    fiducials = [point["r"] for point in mne.io.read_fiducials(outcome.files["fiducials"])[0]]
+    found = mne.transforms.apply_trans(np.linalg.inv(to_mri), fiducials) * 1e3
+    assert np.linalg.norm(found - COLINS_FIDUCIALS, axis=1).max() < 5 and all(outcome.figures["fiducials_found"])
+    mni = mne.head_to_mni(mne.transforms.apply_trans(MEASURED @ POSE, brain), "s", trans, tmp_path)
+    assert np.linalg.norm(mni - 1e3 * brain, axis=1).mean() < 5
+    starts, ends = morphed(tmp_path, "s", mne.transforms.apply_trans(to_mri, brain[::3000]))
+    assert np.linalg.norm(mne.transforms.apply_trans(to_mri, ends) - starts, axis=1).mean() < 6e-3
 
 
 @pytest.mark.slow

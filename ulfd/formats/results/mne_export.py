@@ -155,7 +155,13 @@ def _planned_transforms(request: Request, run: Run, is_alone: bool) -> dict[str,
 
 
 def _check_frame(found: Coregistration, folder: Path, outcome: Outcome) -> None:
+    """Warn if the subject's folder does not go with the MRI that was registered."""
     own = folder / "mri"
+    if has_stamp(talairach := freesurfer.morphing_paths(folder)["talairach"]):
+        outcome.doubts.append(
+            f"{talairach} and the surfaces in bem/ are of an earlier export without an MRI, and do not fit this one. "
+            "Remove them, or choose another --subject."
+        )
     if found.frame_file and (
         found.frame_file.parent.resolve() != own.resolve() or not freesurfer.freesurfer_volume(own)
     ):
