@@ -20,6 +20,9 @@ _LEEWAY = 0.014
 # The dip of the nasion is measured against the skin this far above and below it, and must be at least this deep. The
 # bridge of the nose is this wide to either side.
 _DIP_SPAN, _LEAST_DIP, _BRIDGE = 0.012, 0.0005, 0.012
+# The face lies far from the sensors, so the fitted scalp may follow noise there. The skin at the nasion is therefore
+# sought again, at these distances in front of that scalp, in the mean of the rays within this distance of the nasion.
+_SKIN_OFFSETS, _SKIN_PATCH = np.arange(-0.016, 0.0061, 0.0005), 0.005
 # The depths under the scalp at which the concha is dark and what surrounds it is not; bone begins further in.
 _CONCHA_DEPTHS = np.arange(0.002, 0.0111, 0.0015)
 # The standard deviations of the blurs that give the concha's own brightness and that of its surroundings.
@@ -52,9 +55,10 @@ def find_fiducials(image: HeadImage, scalp: Surface, guesses: np.ndarray) -> tup
         _preauricular(image, scalp, guesses[2], right, front, up),
     ]
     points = [guess if point is None else point for point, guess in zip(found, guesses, strict=True)]
-    return _on_scalp(scalp, np.array(points), np.array([-right, front, right])), np.array(
-        [p is not None for p in found]
-    )
+    fiducials = _on_scalp(scalp, np.array(points), np.array([-right, front, right]))
+    if found[1] is not None:
+        fiducials[1] = _on_skin(image, fiducials[1], front, right, up)
+    return fiducials, np.array([point is not None for point in found])
 
 
 def as_found(template: np.ndarray) -> np.ndarray:
@@ -90,6 +94,18 @@ def _nasion(
     # The ridge is sharper on the nose below than in the dip itself.
     middle = np.argmax(heights[:, max(level - round(_DIP_SPAN / _STEP), 0) : level + 1].mean(axis=1))
     return patch[middle, level] if dips[level] > _LEAST_DIP else None
+
+
+def _on_skin(image: HeadImage, point: np.ndarray, front: np.ndarray, right: np.ndarray, up: np.ndarray) -> np.ndarray:
+    """The `point`, moved along `front` to where the image's brightness falls most steeply."""
+    across = _OFFSETS[np.abs(_OFFSETS) <= _SKIN_PATCH]
+    starts = (point + across[:, None, None] * right + across[:, None] * up).reshape(-1, 3)
+    profile = image.corrected.at(starts + _SKIN_OFFSETS[:, None, None] * front, np.nan).mean(axis=1)
+    # The edge of the field of view is no skin.
+    if not np.isfinite(profile).all():
+        return point
+    slopes = ndimage.gaussian_filter1d(profile, 4, order=1, mode="nearest")
+    return point + _SKIN_OFFSETS[np.argmin(slopes)] * front
 
 
 def _preauricular(
