@@ -109,8 +109,10 @@ def _noise_gain(slices: Slices) -> float:
 
 def _halfway(before: Estimate, after: Estimate) -> Estimate:
     """The estimate after half of the step. An effect that only one of the two has fitted is zero in the other."""
-    names = before.values.keys() | after.values.keys()
-    return replace(after, values={name: (before.values.get(name, 0) + after.values.get(name, 0)) / 2 for name in names})
+    halves = {name: values / 2 for name, values in before.values.items()}
+    return replace(
+        after, values=halves | {name: halves.get(name, 0) + values / 2 for name, values in after.values.items()}
+    )
 
 
 def _is_adrift(posterior: Posterior, step: np.ndarray) -> bool:

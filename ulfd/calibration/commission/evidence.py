@@ -92,7 +92,7 @@ def helmet_evidence(
         quadratic=marginal.quadratic,
         score=marginal.rows @ fit.score,
         gradients=_gradients(fit),
-        sphere=edge and _sphere_size(edge, fit, joint, helmet),
+        sphere=_sphere_size(edge, fit, joint, helmet) if edge else None,
         shots=int(scan.averages.sum()),
         snr=solution.snr,
     )
