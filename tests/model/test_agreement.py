@@ -14,10 +14,12 @@ from ulfd.model.encoding import Encoding
 from ulfd.model.image_encoding import Domain, ImageEncoding
 from ulfd.model.navigator import NavigatorEncoding
 from ulfd.model.physical import PhysicalMapping
+from ulfd.model.point_encoding import PointEncoding
 from ulfd.model.polynomial import PolynomialMapping
 from ulfd.model.scanner import Scanner, ScanState
 from ulfd.model.slice_encoding import SliceEncoding
 from ulfd.model.stray_field import StrayField
+from ulfd.model.stray_fields import LAG_RATES, ReadLag
 from ulfd.sensors.coil_changes import enlarged, shifted
 from ulfd.sensors.profiles import precession_frame
 from ulfd.signal.fourier import to_image, voxel_grid
@@ -97,6 +99,16 @@ def test_the_fits_slices_give_the_lines_that_the_images_operator_does(prephasing
     assert (
         mismatch(ball.model.data(ball.scan.lines, encoding.state), ball.model.forward(ball.values, EVERY_LINE)) < 1e-4
     )
+
+
+@pytest.mark.parametrize("prephasing", [1.0, -1.0], ids=["spin echo", "gradient echo"])
+def test_points_give_the_lines_that_the_images_operator_does(prephasing):
+    encoding = with_every_effect(prephasing).with_state(line_factors=None)
+    encoding = encoding.with_stray_field(ReadLag(np.full(len(LAG_RATES), 0.02)))
+    ball = Ball(encoding)
+    lines = PointEncoding(encoding, ball.model.points, ball.scan.cycles, 9).lines(ball.amplitudes)
+    expected = ball.scan.lines[:, :, 3:12] / ball.model.density_unit
+    assert np.linalg.norm(lines - expected) < 2e-3 * np.linalg.norm(expected)
 
 
 def test_a_navigator_is_the_central_sample_with_the_gradients_off():
