@@ -30,6 +30,16 @@ class RequestRefused(UlfdError):
         self.exit_status = 2 if code in ("bad_request", "not_found") else 1
 
 
+class HeadNotFound(UlfdError):
+    """The head that was to be located is not in the helmet, or could not be placed. `suspect` says why."""
+
+    exit_status = 3
+
+    def __init__(self, suspect: str, message: str) -> None:
+        super().__init__(message)
+        self.suspect = suspect
+
+
 class UlfdWarning(UserWarning):
     """Something was assumed that the user should check."""
 

@@ -2,17 +2,22 @@
 
 import json
 import os
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any, Self
 
 import numpy as np
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
 from ulfd.errors import InputError
-from ulfd.formats.atomic import write_text
+from ulfd.formats.atomic import check_writable, write_text
 from ulfd.formats.text import read_typed_text
 from ulfd.model.poses import ShownAt
+
+if TYPE_CHECKING:
+    from ulfd.reconstruction.locate.body import ImagedHead
+    from ulfd.reconstruction.locate.locate import Location
+    from ulfd.signal.scan import Scan
 
 FORMAT, VERSION = "ulfd-pose", 1
 # A transform that was rounded to five decimals is still rigid to within this.
@@ -48,6 +53,12 @@ class LocatedPose:
     scan: str | None = None
     subject: str = ""
     session: str = ""
+
+    @classmethod
+    def of(cls, found: "Location", shots: "Scan", head: "ImagedHead", shown_at: ShownAt) -> Self:
+        """The pose that was `found` in these `shots`, with the times of both scans but with none of the names."""
+        pose = cls(found.transform, found.predicted_error, shots.period, head_period=head.problem.scan.period)
+        return replace(pose, shown_at=shown_at, moved=found.moved, shots=found.shots)
 
     def document(self) -> dict[str, Any]:
         """The pose as JSON."""
@@ -125,6 +136,25 @@ def load_pose(path: str | os.PathLike[str]) -> LocatedPose:
     except (json.JSONDecodeError, RecursionError):
         document = None
     return parse_pose(document, path)
+
+
+def check_pose_path(path: Path) -> None:
+    """Raise an error unless a pose can be written to `path` without replacing anything but another pose."""
+    if path.suffix.lower() != ".json":
+        raise InputError(f"{path} is not a JSON file name. End it in .json.")
+    check_writable(path)
+    try:
+        if path.exists():
+            load_pose(path)
+    except InputError:
+        raise InputError(
+            f"{path} holds something other than a pose, so it is not replaced. Choose another name."
+        ) from None
+
+
+def poses_folder(image: Path) -> Path:
+    """The folder beside an image that holds the poses of its head. For head.nii.gz it is head_poses."""
+    return image.with_name(f"{image.name.rpartition('.nii')[0]}_poses")
 
 
 def _is_rigid(transform: np.ndarray) -> bool:
