@@ -6,11 +6,12 @@ The names in `__all__` are the public interface (docs/api.md). They load on firs
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from ulfd.errors import DaemonTimeout, InputError, RequestRefused, UlfdError
+from ulfd.errors import DaemonTimeout, HeadNotFound, InputError, RequestRefused, UlfdError
 
 if TYPE_CHECKING:
     from ulfd.calibration.result import Calibration
     from ulfd.formats.results.calibration_file import load_calibration
+    from ulfd.formats.results.pose_file import LocatedPose
     from ulfd.remote.client import Client, Image
 
 __version__ = "0.2.0"
@@ -18,8 +19,10 @@ __all__ = [
     "Calibration",
     "Client",
     "DaemonTimeout",
+    "HeadNotFound",
     "Image",
     "InputError",
+    "LocatedPose",
     "RequestRefused",
     "UlfdError",
     "load_calibration",
@@ -29,6 +32,7 @@ _HOMES = {
     "Calibration": "ulfd.calibration.result",
     "Client": "ulfd.remote.client",
     "Image": "ulfd.remote.client",
+    "LocatedPose": "ulfd.formats.results.pose_file",
     "load_calibration": "ulfd.formats.results.calibration_file",
 }
 

@@ -185,6 +185,13 @@ class CalibrationSettings(Settings):
         return self
 
 
+class LocatingSettings(Settings):
+    """The section `locate`: how well the head's pose must be known, and how many lines may be taken for that."""
+
+    tolerance: Tolerance = 0.5e-3
+    shot_budget: int = Field(default=42, ge=10, le=160)
+
+
 class NetworkSettings(Settings):
     """The section `network`: where the daemon listens for clients, and the keys that keep strangers out."""
 
@@ -215,6 +222,7 @@ class Config(Settings):
     hardware: HardwareSettings = HardwareSettings()
     acquisition: AcquisitionSettings = AcquisitionSettings()
     calibration: CalibrationSettings = CalibrationSettings()
+    locate: LocatingSettings = LocatingSettings()
     network: NetworkSettings = NetworkSettings()
 
     @model_validator(mode="after")

@@ -113,16 +113,18 @@ class ArchiveLost:
 
 @dataclass(frozen=True)
 class Processed:
-    """The calibration has been fitted, or the image has been made.
+    """The calibration has been fitted, the image has been made, or the head has been looked for.
 
     `calibration_id` names the calibration that was made or used. `outcome` is its verdict, or the result of checking it
-    against the subject's scan. `suspect` says that the image has warnings.
+    against the subject's scan. `suspect` says that the image has warnings. `located` is the document of the
+    head's pose, if one was found.
     """
 
     calibration_id: str | None
     outcome: str | None
     message: str
     suspect: bool = False
+    located: dict[str, Any] | None = None
 
 
 @dataclass(frozen=True)
@@ -175,7 +177,7 @@ class Postpone:
 
 @dataclass(frozen=True)
 class Deliver:
-    """The action of publishing the image, if there is one, and deleting the journal, whose shots the archive holds."""
+    """The action of publishing any image or pose, and deleting the journal, whose shots the archive holds."""
 
 
 Action = Work | Alarm | Postpone | Deliver
@@ -247,13 +249,11 @@ def step(record: ScanRecord, event: Event, order: int) -> Step:
             return _given_up(_with(record, failures=record.failures + 1), message, order)
         case "archived", Aborted():
             return _with(record, state="aborted", message=_ABORTED, order=order), []
-        case "archived", Processed(calibration_id, outcome, message, suspect):
+        case "archived", Processed(calibration_id, outcome, message, suspect, located):
             done = _with(record, state="done", calibration_id=calibration_id, outcome=outcome, message=message)
             checksums = {name: checksum for name, checksum in record.checksums.items() if name != JOURNAL}
-            return _with(done, order=order, suspect=suspect, checksums=checksums, damaged=()), [
-                *_advice(record),
-                Deliver(),
-            ]
+            done = _with(done, order=order, suspect=suspect, located=located, checksums=checksums, damaged=())
+            return done, [*_advice(record), Deliver()]
     return record, []
 
 

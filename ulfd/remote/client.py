@@ -14,13 +14,14 @@ from typing import TYPE_CHECKING, Self
 
 import zmq
 
-from ulfd.errors import DaemonTimeout, RequestRefused, UlfdError
+from ulfd.errors import DaemonTimeout, HeadNotFound, RequestRefused, UlfdError
 from ulfd.remote import endpoints, requests
 from ulfd.remote.image import Image, image_from, with_maps
 from ulfd.remote.messages import Json, pack, unpack
 
 if TYPE_CHECKING:
     from ulfd.calibration.result import Calibration
+    from ulfd.formats.results.pose_file import LocatedPose
     from ulfd.model.poses import ShownAt
 
 _ATTEMPTS = 2
@@ -71,9 +72,12 @@ class Client:
         """What the daemon is doing, with the state of the hardware, the calibration and the alarm."""
         return self.send(requests.GetStatus())[0]
 
-    def history(self) -> Json:
-        """Descriptions of all the stored `calibrations` and `scans`, oldest first."""
-        return self.send(requests.GetHistory())[0]
+    def history(self, *, subject: str | None = None, session: str | None = None) -> Json:
+        """Descriptions of the stored `calibrations` and `scans`, oldest first.
+
+        With a `subject` or a `session`, only the scans that have it are listed.
+        """
+        return self.send(requests.GetHistory(subject, session))[0]
 
     def calibration(self, timeout: float | None = None, *, id: str | None = None) -> Calibration:
         """The calibration in force, waiting for one if need be; or the stored one named `id`."""
@@ -127,13 +131,22 @@ class Client:
                 after, deadline = image.scan_id, _Deadline(timeout)
 
     def start_scan(
-        self, label: str = "", *, request_id: str | None = None, protocol: str | None = None, pose: ShownAt = "first"
+        self,
+        label: str = "",
+        *,
+        request_id: str | None = None,
+        protocol: str | None = None,
+        pose: ShownAt = "first",
+        subject: str = "",
+        session: str = "",
     ) -> str:
         """Start a subject scan and return its id. The same `request_id` never starts a second one.
 
         `protocol` is one of the configuration's. The image shows the head as it lay at the first or the last line.
+        `subject` and `session` say whose scan it is, and of which sitting.
         """
-        return self.send(requests.StartScan(label, protocol or None, pose, request_id=request_id))[0]["scan_id"]
+        request = requests.StartScan(label, protocol or None, pose, subject, session, request_id=request_id)
+        return self.send(request)[0]["scan_id"]
 
     def start_calibration(self, label: str = "", *, request_id: str | None = None, shots: int | None = None) -> str:
         """Start a calibration's scan and return its id. The same `request_id` never starts a second one.
@@ -169,10 +182,39 @@ class Client:
         return scan
 
     def scan(
-        self, label: str = "", timeout: float | None = None, *, protocol: str | None = None, pose: ShownAt = "first"
+        self,
+        label: str = "",
+        timeout: float | None = None,
+        *,
+        protocol: str | None = None,
+        pose: ShownAt = "first",
+        subject: str = "",
+        session: str = "",
     ) -> Image:
         """Scan a subject and return the image."""
-        return self.image(require_done(self.wait(self.start_scan(label, protocol=protocol, pose=pose), timeout))["id"])
+        scan_id = self.start_scan(label, protocol=protocol, pose=pose, subject=subject, session=session)
+        return self.image(require_done(self.wait(scan_id, timeout))["id"])
+
+    def locate(
+        self,
+        head: str | None = None,
+        timeout: float | None = None,
+        *,
+        subject: str = "",
+        session: str = "",
+        label: str = "",
+    ) -> LocatedPose:
+        """Find where the head that the scan `head` imaged lies now. Look at the result's `predicted_error`.
+
+        By default `head` is the latest sound scan of the `subject`, or of anybody if no subject is given. If the helmet
+        holds something else, this raises `HeadNotFound`.
+        """
+        scan_id = self.send(requests.StartLocating(label, head or None, subject, session))[0]["scan_id"]
+        return pose_of(require_done(self.wait(scan_id, timeout)))
+
+    def poses(self, head: str) -> list[LocatedPose]:
+        """Every pose at which the head of the scan `head` has been located, oldest first."""
+        return [pose_of(scan) for scan in self.history()["scans"] if scan.get("head") == head and scan["located"]]
 
     def calibrate(self, label: str = "", timeout: float | None = None) -> Calibration:
         """Calibrate again and return the result, which may be rejected: look at `accepted`."""
@@ -293,3 +335,12 @@ def require_done(scan: Json) -> Json:
     if scan["state"] != "done":
         raise UlfdError(f"{scan['id']} ended as {scan['state']}: {scan['message']}")
     return scan
+
+
+def pose_of(scan: Json) -> LocatedPose:
+    """The pose in the description of a scan that located a head. It raises `HeadNotFound` if there is none."""
+    from ulfd.formats.results.pose_file import parse_pose
+
+    if not scan["located"]:
+        raise HeadNotFound(scan["outcome"], f"{scan['id']} did not find the head of {scan['head']}. {scan['message']}")
+    return parse_pose(scan["located"], "the daemon's answer")

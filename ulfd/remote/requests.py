@@ -17,6 +17,9 @@ from ulfd.remote.messages import Json
 REQUESTS: dict[str, type["Request"]] = {}
 
 _NAME = {"max_length": 128}
+# These are shown on terminals, so they may hold no control characters.
+_PRINTABLE = {"pattern": r"^[^\x00-\x1f\x7f]*$"}
+_CODE = {"max_length": 64, **_PRINTABLE}
 
 
 @dataclass_transform(frozen_default=True, field_specifiers=(field,))
@@ -85,21 +88,23 @@ class Action(Request):
 
 
 class ScanRequest(Action):
-    """A request that starts a scan of either kind. Its `label` is free text that is stored with the scan."""
+    """A request that starts a scan of any kind. Its `label` is free text that is stored with the scan."""
 
-    # It is shown on terminals, so it may hold no control characters.
-    label: str = field(default="", metadata={"max_length": 200, "pattern": r"^[^\x00-\x1f\x7f]*$"})
+    label: str = field(default="", metadata={"max_length": 200, **_PRINTABLE})
 
 
 class StartScan(ScanRequest, command="scan"):
     """Start scanning a subject. The answer has the new `scan_id`.
 
     `protocol` names one of the configuration's protocols; without it, every line of `sequence` is taken. The image will
-    show the head as it lay at the `pose` "first" or "last" line.
+    show the head as it lay at the `pose` "first" or "last" line. `subject` and `session` say whose scan it is, and of
+    which sitting.
     """
 
     protocol: str | None = field(default=None, metadata=_NAME)
     pose: Literal["first", "last"] = "first"
+    subject: str = field(default="", metadata=_CODE)
+    session: str = field(default="", metadata=_CODE)
     confirmation = "Started {scan_id}."
 
 
@@ -111,6 +116,19 @@ class StartCalibration(ScanRequest, command="calibrate"):
 
     shots: int | None = field(default=None, metadata={"ge": FEWEST_SHOTS, "le": MAX_PLANNED_SHOTS})
     confirmation = "Started {scan_id}, a calibration."
+
+
+class StartLocating(ScanRequest, command="locate"):
+    """Start the few shots that find where an imaged head lies now. The answer has their `scan_id`.
+
+    `head` is the id of the scan that imaged the head. By default it is the latest sound one of the `subject`, or of
+    anybody if no subject is given. The shots belong to that scan's subject, and to its session unless one is given.
+    """
+
+    head: str | None = field(default=None, metadata=_NAME)
+    subject: str = field(default="", metadata=_CODE)
+    session: str = field(default="", metadata=_CODE)
+    confirmation = "Started {scan_id}, which locates the head."
 
 
 class StartCheck(Action, command="check"):
@@ -136,7 +154,13 @@ class GetStatus(Request, command="status"):
 
 
 class GetHistory(Request, command="history"):
-    """Ask for a description of every stored scan and calibration."""
+    """Ask for a description of every stored scan and calibration.
+
+    With a `subject` or a `session`, only the scans that have it are described.
+    """
+
+    subject: str | None = field(default=None, metadata=_CODE)
+    session: str | None = field(default=None, metadata=_CODE)
 
 
 class GetScan(_ById, command="scan_info"):

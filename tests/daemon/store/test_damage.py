@@ -262,5 +262,5 @@ def test_a_scan_that_is_moved_away_or_from_a_newer_release_is_left_alone(start, 
     assert start().mend().alarm is None
     shutil.move(root.parent / "moved", root / SUBJECT)
     assert start().mend().ask("image")[0]["ok"]
-    (root / SUBJECT / "scan.json").write_text(newer := json.dumps({"format": "ulfd-scan", "version": 2}))
+    (root / SUBJECT / "scan.json").write_text(newer := json.dumps({"format": "ulfd-scan", "version": 99}))
     assert "Upgrade ulfd" in start().mend().alarm and (root / SUBJECT / "scan.json").read_text() == newer

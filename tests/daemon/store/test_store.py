@@ -18,9 +18,8 @@ from ulfd.daemon.lifecycle import Restarted
 from ulfd.daemon.store.folder import Store
 from ulfd.daemon.store.journal import read_entries
 from ulfd.daemon.store.scan_record import Pins
-from ulfd.daemon.worker.calibration_tasks import LastFit
 from ulfd.daemon.worker.messages import Archive
-from ulfd.daemon.worker.tasks import Tasks
+from ulfd.daemon.worker.shot_tasks import ShotTasks
 from ulfd.formats import atomic
 from ulfd_drivers.protocol import ReadoutInfo
 from ulfd_sim.scene import complex_noise
@@ -69,7 +68,7 @@ def test_shots_that_cannot_be_inspected_are_still_archived(opened):
     record = opened.new_scan(**SCAN, readout=receiver.description, pins=Pins(array=opened.array_key))
     with closing(ScanIngest(opened.folder(record), record, receiver, False)) as ingest:
         ingest.take(Wanted("line", 0, (24, 24)), complex_noise(np.random.default_rng(0), (103, 48)).astype("c8"), False)
-    summary = Tasks(opened.root, record, LastFit()).archive(Archive())
+    summary = ShotTasks(opened.root, record).archive(Archive())
     assert "lacks: REF" in summary.warnings[0] and (opened.folder(record) / "scan.mrd").exists()
 
 

@@ -105,8 +105,8 @@ class Responder:
                 return _ok(self._roll_back(calibration_id))
             case requests.GetStatus():
                 return _ok(self.status())
-            case requests.GetHistory():
-                return self._history.answer(self._engine.current)
+            case requests.GetHistory(subject, session):
+                return self._history.answer(self._engine.current, subject, session)
             case requests.GetScan(scan_id):
                 missing = f"there is no scan {scan_id!r}. `ulfd history` lists them."
                 return _ok(self._describe(_found(self._store.scans.get(scan_id or ""), missing)))
@@ -249,6 +249,8 @@ class Responder:
         state, archive = self._store.public(scan.id)["state"], self._store.folder(scan) / ARCHIVE
         if state in UNFINISHED:
             return f"{scan.id} is still under way. Wait for it."
+        if scan.kind == "locate":
+            return f"{scan.id} has no image: it only located the head of {scan.head}. Ask for that scan's image."
         why = "it is a calibration's scan" if scan.kind == "calibration" else f"its state is `{state}`"
         remedy = f"`ulfd reconstruct` takes its shots from {archive}." if archive.exists() else "It has no scan.mrd."
         return f"{scan.id} has no image: {why}. {remedy}"
@@ -293,16 +295,19 @@ class History:
         self._calibration_text = cache(self._calibration)
         self.answer(None)
 
-    def answer(self, current: str | None) -> list[bytes]:
-        """The answer's frames. `current` is the id of the scan that the engine is working on, whose entry may still
-        change.
+    def answer(self, current: str | None, subject: str | None = None, session: str | None = None) -> list[bytes]:
+        """The answer's frames, with the scans of this `subject` and `session`, where those are given.
+
+        `current` is the id of the scan that the engine is working on, whose entry may still change.
         """
         store, in_force = self._store, (chosen := self._store.in_force) and chosen.id
         self._calibrations = store.calibrations
         calibrations = ",".join(
             self._calibration_text(key, entry["created"], key == in_force) for key, entry in self._calibrations.items()
         )
-        scans = ",".join(self._scan(scan, current) for scan in store.scans.values())
+        scans = ",".join(
+            self._scan(scan, current) for scan in store.scans.values() if scan.belongs_to(subject, session)
+        )
         return [_ok({})[0][:-1] + f', "calibrations": [{calibrations}], "scans": [{scans}]}}'.encode()]
 
     def _scan(self, record: ScanRecord, current: str | None) -> str:

@@ -268,6 +268,8 @@ class Engine(threading.Thread):
                     (self._store.folder(record) / JOURNAL).unlink()
                 if record.kind == "subject":
                     self._publish_image(record)
+                elif record.located:
+                    self._board.publish("located", record.located)
 
     def _publish_image(self, record: ScanRecord) -> None:
         try:

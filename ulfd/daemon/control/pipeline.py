@@ -13,6 +13,7 @@ from ulfd.daemon.acquisition.acquire import ScanAcquisition
 from ulfd.daemon.acquisition.hardware import Hardware
 from ulfd.daemon.config import Config
 from ulfd.daemon.control.board import Board
+from ulfd.daemon.control.locating import Locator
 from ulfd.daemon.control.mending import Mender
 from ulfd.daemon.control.progress import Previews, ProgressMeter
 from ulfd.daemon.store.calibration_files import Origin
@@ -53,16 +54,19 @@ class Pipeline:
     ) -> None:
         self._config, self._store, self._board = config, store, board
         self._hardware, self._worker, self._mender, self._tell = hardware, worker, mender, tell
+        self._locator = Locator(config.locate, store, worker, mender)
         self.has_every_shot = False
 
     def acquire(self, record: ScanRecord) -> lifecycle.Acquired:
         """Take the scan's shots, and repeat those that the others contradict.
 
-        A short calibration is fitted along the way, and stops once its predicted error is small enough.
+        A short calibration and a head's pose are fitted along the way, and stop once their error is small enough.
         """
 
         def after_shot() -> None:
-            self._board.noise = acquisition.noise or self._board.noise
+            # The few noise shots before locating would replace a good measurement with a poor one.
+            if acquisition.noise and record.kind != "locate":
+                self._board.noise = acquisition.noise
             meter.after_shot()
             previews.after_shot()
 
@@ -74,6 +78,8 @@ class Pipeline:
         try:
             if record.kind == "calibration":
                 inspected = self._acquire_calibration(acquisition, meter)
+            elif record.kind == "locate":
+                inspected = self._locator.acquire(acquisition, meter)
             else:
                 inspected = self._fill(acquisition, len(acquisition.steps))
         finally:
@@ -160,7 +166,7 @@ class Pipeline:
         return self._tell(lifecycle.Written(name, self._mender.checksum(path))) if path.exists() else record
 
     def process(self, record: ScanRecord) -> lifecycle.Processed | lifecycle.ArchiveLost:
-        """Fit a calibration and put it in force if accepted; or make a subject's image and check the calibration.
+        """Fit a calibration and put it in force if accepted, make and check a subject's image, or locate a head.
 
         The archive and the calibration that this reads are checked first.
         """
@@ -174,6 +180,8 @@ class Pipeline:
             return self._calibrate(record)
         if record.pins.calibration:
             self._mender.require_calibration(record.pins.calibration)
+        if record.kind == "locate":
+            return self._locator.process(record)
         processed = self._make_image(record)
         self._written(record, IMAGE)
         return processed

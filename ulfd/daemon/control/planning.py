@@ -7,13 +7,14 @@ from ulfd.daemon import clock
 from ulfd.daemon.acquisition.replay import count_shots, missing_shots
 from ulfd.daemon.acquisition.sizes import excess, navigator_spacing, planned_lines
 from ulfd.daemon.config import Config, ProtocolSettings
+from ulfd.daemon.control.locating import locating_fields
 from ulfd.daemon.lifecycle import Event, Failed, Restarted
 from ulfd.daemon.store.copies import title
 from ulfd.daemon.store.folder import Store
 from ulfd.daemon.store.journal import read_entries
 from ulfd.daemon.store.scan_record import JOURNAL, ScanRecord
 from ulfd.errors import RequestRefused, UlfdError, name_some
-from ulfd.remote.requests import ScanRequest, StartCalibration, StartScan
+from ulfd.remote.requests import ScanRequest, StartCalibration, StartLocating, StartScan
 
 
 def planned_fields(request: ScanRequest, config: Config, store: Store, most_echoes: int | None) -> dict[str, Any]:
@@ -22,6 +23,8 @@ def planned_fields(request: ScanRequest, config: Config, store: Store, most_echo
     `most_echoes` is what the devices offer, if they have been seen. A scan that could not give an image is refused now,
     and not after it has been taken.
     """
+    if isinstance(request, StartLocating):
+        return locating_fields(request, config, store)
     name = request.protocol if isinstance(request, StartScan) else None
     protocol = _protocol(name, config)
     model = store.calibration_document(store.in_force.id)["mapping"]["model"] if store.in_force and name else None
@@ -44,7 +47,7 @@ def planned_fields(request: ScanRequest, config: Config, store: Store, most_echo
     if isinstance(request, StartScan):
         fields["navigator_every"] = navigator_spacing(protocol, config)
         fields |= {"protocol": name, "acceleration": protocol.acceleration, "shown_at": request.pose}
-        return fields | {"kind": "subject"}
+        return fields | {"kind": "subject", "subject": request.subject.strip(), "session": request.session.strip()}
     shots = request.shots if isinstance(request, StartCalibration) else None
     if shots or config.calibration.scan == "short":
         fields |= {"plan": "long" if shots else "short", "planned": shots or config.calibration.shot_budget}
@@ -81,6 +84,8 @@ def restart_event(record: ScanRecord, store: Store, resume_within: float) -> Eve
         store.report(f"{title(store.folder(record) / JOURNAL)} has lost shots that it held when ulfd was stopped.")
     if count_shots(entries)["line"] == record.planned:
         return Restarted(is_whole=True)
+    if record.kind == "locate":
+        return Restarted("the head may have moved while it was interrupted. Locate it again.")
     if any(other > record.id for other in store.scans):
         return Restarted("another scan was started after it was interrupted.")
     if record.setup != store.setup:

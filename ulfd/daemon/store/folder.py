@@ -53,6 +53,10 @@ class State(BaseModel):
     last_scan: int = 0
 
 
+def _record_file(folder: Path) -> Document:
+    return Document(folder / RECORD, newest=2)
+
+
 class Store(StoreFolder):
     """The store as the daemon holds it: locked against other daemons, and with an index in memory.
 
@@ -169,7 +173,7 @@ class Store(StoreFolder):
 
     def _index_scan(self, folder: Path, sequence: SequenceSettings) -> None:
         try:
-            record = Document(folder / RECORD).read(ScanRecord.model_validate, self.report)
+            record = _record_file(folder).read(ScanRecord.model_validate, self.report)
             self.scans[folder.name] = record.model_copy(update={"id": folder.name})
         except Damaged:
             # A crash can leave a new scan's folder empty.
@@ -264,13 +268,13 @@ class Store(StoreFolder):
     def _write_record(self, record: ScanRecord) -> None:
         # A record of ulfd 0.1, which has no pins, is not given the fields that that release would refuse.
         text = record.model_dump_json(exclude_unset=record.pins is None and "format" in record.model_fields_set)
-        Document(self.folder(record) / RECORD).write(json.loads(text))
+        _record_file(self.folder(record)).write(json.loads(text))
 
     def check_record(self, scan_id: str) -> None:
         """Mend a scan's scan.json or its copy from the other, or both from memory."""
         with self.writing:
             record = self.scans[scan_id]
-            self._check(Document(self.folder(record) / RECORD), record)
+            self._check(_record_file(self.folder(record)), record)
 
     def check_origin(self, identity: str) -> None:
         """Do the same for a calibration's origin.json."""

@@ -9,10 +9,11 @@ from ulfd.daemon.clock import Moment
 from ulfd.daemon.config import SequenceSettings
 from ulfd.formats.checksums import Checksum
 from ulfd.model.poses import ShownAt
+from ulfd.signal.locating_plan import locating_plan
 from ulfd.signal.shot_plan import accelerated_plan, full_plan, short_plan
 
 JOURNAL, RAW, ARCHIVE, IMAGE, PREVIEW = "journal.bin", "raw.bin", "scan.mrd", "image.h5", "preview.h5"
-ScanKind = Literal["calibration", "subject"]
+ScanKind = Literal["calibration", "subject", "locate"]
 ScanState = Literal["acquiring", "acquired", "archived", "done", "aborted", "incomplete", "failed"]
 UNFINISHED = ("acquiring", "acquired", "archived")
 
@@ -58,6 +59,9 @@ def contradiction_warning(count: int) -> str:
 class ScanRecord(BaseModel):
     """Everything that is stored of a scan, apart from its shots and its result.
 
+    version:    2 for a scan of the kind "locate", which version 1 does not have
+    subject:    whose scan it is, and `session` of which sitting, as the operator gave them
+    head:       the id of the scan whose head this one locates, and `located` the document of the pose that it found
     request:    the `request_id` that started it
     setup:      names its array and sequence; see `setup_key`
     plan:       which lines it takes. "short" and "long" are a calibration's central lines, and "short" may stop early
@@ -74,7 +78,7 @@ class ScanRecord(BaseModel):
     """
 
     format: Literal["ulfd-scan"] = "ulfd-scan"
-    version: Literal[1] = 1
+    version: Literal[1, 2] = 1
     id: str
     kind: ScanKind
     label: str = ""
@@ -84,7 +88,7 @@ class ScanRecord(BaseModel):
     message: str = ""
     setup: str
     sequence: SequenceSettings
-    plan: Literal["short", "long", "full", "accelerated"]
+    plan: Literal["short", "long", "full", "accelerated", "locate"]
     planned: int
     noise_shots: int
     readout: dict[str, Any] | None = None
@@ -108,11 +112,19 @@ class ScanRecord(BaseModel):
     suspect: bool = False
     checksums: dict[str, Checksum] = Field(default_factory=dict)
     damaged: tuple[str, ...] = ()
+    subject: str = ""
+    session: str = ""
+    head: str | None = None
+    located: dict[str, Any] | None = None
 
     @property
     def has_image(self) -> bool:
         """Whether an image of it has been published."""
         return self.kind == "subject" and self.state == "done"
+
+    def belongs_to(self, subject: str | None, session: str | None) -> bool:
+        """Whether it is a scan of this `subject` and this `session`. None stands for any."""
+        return subject in (None, self.subject) and session in (None, self.session)
 
     @property
     def start(self) -> Moment:
@@ -129,6 +141,8 @@ class ScanRecord(BaseModel):
         matrix, voxel_size = self.sequence.matrix, self.sequence.voxel_size
         if self.plan == "accelerated":
             return np.resize(accelerated_plan(matrix, voxel_size, self.acceleration), (self.planned, 2))
+        if self.plan == "locate":
+            return locating_plan(matrix, voxel_size, self.planned)
         if self.plan != "full":
             return short_plan(matrix, voxel_size, self.planned)
         return full_plan(matrix, voxel_size, self.planned // (matrix[1] * matrix[2]))
@@ -136,7 +150,8 @@ class ScanRecord(BaseModel):
     def public(self) -> dict[str, Any]:
         """The fields of the record that clients are told."""
         shown = {"id", "kind", "label", "created", "state", "message", "counts", "larmor_drift_hz", "calibration_id"}
-        fields = self.model_dump(include=shown | {"outcome", "protocol", "suspect", "damaged"})
+        shown |= {"outcome", "protocol", "suspect", "damaged", "subject", "session"}
+        fields = self.model_dump(include=shown | ({"head", "located"} if self.kind == "locate" else set()))
         loss = f"Damaged or missing in the store: {', '.join(self.damaged)}." if self.damaged else ""
         return fields | {"message": f"{self.message} {loss}".strip()}
 

@@ -70,6 +70,14 @@ class ImageSummary(_Message):
     room: dict[str, Any] | None = None
 
 
+class Whereabouts(_Message):
+    """Where an imaged head lies, as the document of a `pose`. Without one, `suspect` and `message` say why not."""
+
+    pose: dict[str, Any] | None = None
+    suspect: str | None = None
+    message: str = ""
+
+
 Result = TypeVar("Result")
 # Each task's class, by its name. A class enters itself when it is defined.
 TASKS: dict[str, type["Task[Any]"]] = {}
@@ -139,6 +147,18 @@ class MakeImage(Task[ImageSummary]):
     """Reconstruct and store a subject's image. With a `drift_tolerance`, in metres, the calibration is checked too."""
 
     drift_tolerance: float | None
+
+
+class RecallHead(Task[None]):
+    """Have the image of the scan `head` ready, so that no time passes between the shots that locate it."""
+
+    head: ScanRecord
+
+
+class Locate(Task[Whereabouts]):
+    """Find the head of the scan `head`: from the shots so far, or from the archive once the scan has one."""
+
+    head: ScanRecord
 
 
 class Order(_Message):

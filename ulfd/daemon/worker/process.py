@@ -15,6 +15,7 @@ from pathlib import Path
 import numpy as np
 
 from ulfd.daemon.worker.calibration_tasks import LastFit
+from ulfd.daemon.worker.locating_tasks import LastHead
 from ulfd.daemon.worker.messages import TASKS, Order
 from ulfd.daemon.worker.tasks import Tasks
 from ulfd.errors import UlfdError, UlfdWarning
@@ -78,12 +79,12 @@ def main() -> None:
     _warm_up()
     # What is loaded by now stays, so collections need not look at it.
     gc.freeze()
-    last_fit = LastFit()
+    last_fit, last_head = LastFit(), LastHead()
     while True:
         order = Order.model_validate_json(requests.get())
         try:
             task = TASKS[order.name](**order.arguments)
-            result = getattr(Tasks(order.root, order.record, last_fit), order.name)(task)
+            result = getattr(Tasks(order.root, order.record, last_fit, last_head), order.name)(task)
             answer = task.model_copy(update={"result": result}).model_dump(include={"result"})
         except UlfdError as error:
             answer = {"error": str(error)}

@@ -58,7 +58,7 @@ class ShotTasks:
         calibration = None
         # The archive waits for this, so a calibration that cannot be read must not stop it.
         with suppress(UlfdError):
-            calibration = self._calibration if self._record.kind == "subject" else None
+            calibration = None if self._record.kind == "calibration" else self._calibration
         return corrected_for_drift(self._entries, self._record, used, calibration)
 
     def _scan_so_far(self) -> Scan:

@@ -5,7 +5,7 @@ from typing import Any
 
 from ulfd.daemon.store.scan_record import ARCHIVE, IMAGE, PREVIEW
 from ulfd.daemon.worker import messages as task
-from ulfd.daemon.worker.calibration_tasks import CalibrationTasks
+from ulfd.daemon.worker.locating_tasks import LocatingTasks
 from ulfd.formats.mrd.read import read_scan
 from ulfd.formats.results.calibration_file import timestamp
 from ulfd.formats.results.image_file import write_image
@@ -17,7 +17,7 @@ from ulfd.reconstruction.reconstruct import Reconstruction
 from ulfd.volumes import Volume
 
 
-class Tasks(CalibrationTasks):
+class Tasks(LocatingTasks):
     """Does every task of `messages` for one scan. Those that make an image are here, and the others are inherited."""
 
     @property
@@ -71,6 +71,7 @@ class Tasks(CalibrationTasks):
         description["calibration_stale"] |= bool(checked.doubts) or checked.has_drifted
         maps = {name: volume.data for name, volume in result.maps.items()}
         write_image(self._folder / IMAGE, result.image.data, description, maps, result.track)
+        self._last_head.offer(self._record.id, result, calibration)
         return summary
 
     def _description(self, volume: Volume, summary: task.ImageSummary, coverage: Coverage) -> dict[str, Any]:
@@ -81,6 +82,8 @@ class Tasks(CalibrationTasks):
             "scan_id": self._record.id,
             "label": self._record.label,
             "protocol": self._record.protocol,
+            "subject": self._record.subject,
+            "session": self._record.session,
             "created": timestamp(),
             "shape": volume.data.shape,
             "affine": volume.affine.tolist(),
