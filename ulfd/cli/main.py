@@ -5,7 +5,7 @@ from typing import Annotated
 import typer
 
 from ulfd import __version__
-from ulfd.cli import array, commission, demo, export, files, remote, service
+from ulfd.cli import array, commission, demo, export, files, locate, remote, service
 from ulfd.cli.terminal import new_app, run
 
 app = new_app("Acquisition and calibration for a hybrid MEG / ultra-low-field MRI scanner.")
@@ -29,6 +29,7 @@ for command in (
     service.serve,
     service.web,
     *remote.COMMANDS,
+    locate.locate,
     files.calibrate,
     commission.commission,
     files.reconstruct,

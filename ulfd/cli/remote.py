@@ -24,18 +24,21 @@ Endpoint = Annotated[
 Keys = Annotated[
     Path | None, typer.Option(metavar="DIR", help="The client's folder from `ulfd keys`; else $ULFD_KEYS.")
 ]
+Subject = Annotated[str, typer.Option(metavar="CODE", help="Whose scan it is, such as 01.")]
+Session = Annotated[str, typer.Option(metavar="CODE", help="Which of the subject's sittings it belongs to.")]
 
 _TIMEOUT, _LONGEST_CHECK = 3.0, 300.0
 _BAR_WIDTH = 24
 
 
-def _connect(endpoint: str | None, keys: Path | None) -> Client:
+def connect(endpoint: str | None, keys: Path | None) -> Client:
+    """A client for a command's options `--endpoint` and `--keys`, which gives up soon if no daemon answers."""
     return Client(endpoint, keys=keys, timeout=_TIMEOUT)
 
 
 def status(endpoint: Endpoint = None, keys: Keys = None, as_json: AsJson = False) -> None:
     """Show the daemon's state and the calibration in force."""
-    with _connect(endpoint, keys) as client:
+    with connect(endpoint, keys) as client:
         current = client.status()
     if as_json:
         print_json(current)
@@ -103,6 +106,8 @@ def scan(
     protocol: Annotated[str | None, typer.Option(metavar="NAME", help="One of the configuration's.")] = None,
     pose: PoseShown = "first",
     label: Annotated[str, typer.Option(help="Free text that is stored with the scan.")] = "",
+    subject: Subject = "",
+    session: Session = "",
     out: Annotated[Path | None, typer.Option(metavar="IMAGE.nii.gz", help="Also save the image.")] = None,
     orthogonal: Orthogonal = False,
     wait: Annotated[bool, typer.Option(help="Wait for the result.")] = True,
@@ -124,9 +129,13 @@ def scan(
             raise InputError("--out saves a subject's image, so it goes with neither --calibration nor --no-wait.")
     if calibration and protocol:
         raise InputError("a calibration uses the configuration's `sequence`, and serves every protocol. Leave it out.")
-    with _connect(endpoint, keys) as client:
+    if calibration and (subject or session):
+        raise InputError(
+            "a calibration belongs to the scanner, and serves every subject. Leave out --subject and --session."
+        )
+    with connect(endpoint, keys) as client:
         problem = client.status()["hardware"]["problem"]
-        request = StartCalibration(label) if calibration else StartScan(label, protocol or None, pose)
+        request = StartCalibration(label) if calibration else StartScan(label, protocol or None, pose, subject, session)
         scan_id = client.send(request)[0]["scan_id"]
         if problem:
             typer.echo(f"warning: the scan waits for the hardware: {printable(problem)}", err=True)
@@ -161,6 +170,7 @@ def _show_image(client: Client, ended: Json, out: Path | None, orthogonal: bool,
     image = client.image(ended["id"])
     if out:
         image.save(out, orthogonal=orthogonal, maps=True)
+    poses = _save_poses(client, image.scan_id, out) if out else []
     outcome = image.verification["outcome"] if image.verification else "not checked"
     if as_json:
         check = {"verification": image.verification, "calibration_stale": image.calibration_stale}
@@ -175,7 +185,19 @@ def _show_image(client: Client, ended: Json, out: Path | None, orthogonal: bool,
         if out:
             beside = "its provenance, its maps and the head's track" if image.track else "its provenance"
             print(f"Wrote {out}, with {beside} beside it.")
+        if poses:
+            print(f"Each pose at which this head has been located is in {poses[0].parent}.")
     return outcome != "drifted" and not image.warnings
+
+
+def _save_poses(client: Client, scan_id: str, image: Path) -> list[Path]:
+    """They go into the folder beside the image in which `ulfd export-mne` looks for them."""
+    from ulfd.formats.results.pose_file import poses_folder
+
+    poses = {poses_folder(image) / f"{pose.scan}.json": pose for pose in client.poses(scan_id)}
+    for path, pose in poses.items():
+        pose.save(path)
+    return list(poses)
 
 
 def image(
@@ -186,8 +208,8 @@ def image(
     keys: Keys = None,
     as_json: AsJson = False,
 ) -> None:
-    """Save the image of an earlier scan."""
-    with _connect(endpoint, keys) as client:
+    """Save the image of an earlier scan, with any poses at which its head has been located since."""
+    with connect(endpoint, keys) as client:
         good = _show_image(client, client.wait(client.image(scan_id).scan_id, _TIMEOUT), out, orthogonal, as_json)
     raise typer.Exit(0 if good else REJECTED)
 
@@ -197,7 +219,7 @@ def check(endpoint: Endpoint = None, keys: Keys = None, as_json: AsJson = False)
 
     Exits 3 if there is a problem.
     """
-    with _connect(endpoint, keys) as client:
+    with connect(endpoint, keys) as client:
         result = client.check(_LONGEST_CHECK)
     if as_json:
         print_json(result)
@@ -208,7 +230,7 @@ def check(endpoint: Endpoint = None, keys: Keys = None, as_json: AsJson = False)
 
 def abort(endpoint: Endpoint = None, keys: Keys = None, as_json: AsJson = False) -> None:
     """Stop the scan under way. What it has acquired is kept."""
-    with _connect(endpoint, keys) as client:
+    with connect(endpoint, keys) as client:
         scan_id = client.abort()
         state = client.wait(scan_id, 60)["state"] if scan_id else None
     if as_json:
@@ -217,24 +239,36 @@ def abort(endpoint: Endpoint = None, keys: Keys = None, as_json: AsJson = False)
         print(f"{scan_id} is {state}. What it acquired is kept." if scan_id else "No scan is under way.")
 
 
-def history(endpoint: Endpoint = None, keys: Keys = None, as_json: AsJson = False) -> None:
+def history(
+    subject: Annotated[str | None, typer.Option(metavar="CODE", help="List only this subject's scans.")] = None,
+    session: Annotated[str | None, typer.Option(metavar="CODE", help="List only the scans of this session.")] = None,
+    endpoint: Endpoint = None,
+    keys: Keys = None,
+    as_json: AsJson = False,
+) -> None:
     """List the calibrations, their drift, and the scans."""
-    with _connect(endpoint, keys) as client:
-        stored = client.history()
+    with connect(endpoint, keys) as client:
+        stored = client.history(subject=subject, session=session)
     if as_json:
         print_json(stored)
         return
-    header = ["calibration", "made (UTC)", "verdict", "error", "drift", "shots", ""]
-    print_table(header, map(_calibration_row, stored["calibrations"]))
-    print()
-    print_table(["scan", "started (UTC)", "kind", "state", "calibration", "label"], map(_scan_row, stored["scans"]))
+    if subject is None and session is None:
+        header = ["calibration", "made (UTC)", "verdict", "error", "drift", "shots", ""]
+        print_table(header, map(_calibration_row, stored["calibrations"]))
+        print()
+    elif not stored["scans"]:
+        print("No scan has that subject and session. `ulfd history` without options lists them all.")
+        return
+    header = ["scan", "started (UTC)", "kind", "subject", "session", "state", "calibration", "label"]
+    print_table(header, map(_scan_row, stored["scans"]))
 
 
 def _scan_row(scan: Json) -> list[str]:
     started = f"{datetime.fromtimestamp(scan['created'], UTC):%Y-%m-%d %H:%M}"
     marks = [mark.upper() for mark in ("suspect", "damaged") if scan.get(mark)]
     state = ", ".join(filter(None, [scan["state"], scan["outcome"], *marks]))
-    return [scan["id"], started, scan["kind"], state, scan["calibration_id"] or "-", scan["label"]]
+    whose = [scan.get(key) or "-" for key in ("subject", "session")]
+    return [scan["id"], started, scan["kind"], *whose, state, scan["calibration_id"] or "-", scan["label"]]
 
 
 def _calibration_row(entry: Json) -> list[str]:
@@ -255,7 +289,7 @@ def rollback(
     as_json: AsJson = False,
 ) -> None:
     """Put an earlier calibration in force."""
-    with _connect(endpoint, keys) as client:
+    with connect(endpoint, keys) as client:
         current = client.rollback(calibration)
     if as_json:
         print_json(current)
