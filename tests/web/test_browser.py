@@ -14,6 +14,7 @@ from control_room import Web
 from rig import NO_FAULTS, PATIENCE, SMALL_SCANNER, Rig
 from ulfd.formats.mrd.read import read_scan
 from ulfd.formats.results.nifti import read_calibrated_nifti
+from ulfd.formats.results.pose_file import load_pose
 from ulfd.remote.endpoints import free_endpoint
 from ulfd_sim.testing import Simulator
 
@@ -127,6 +128,25 @@ def test_a_scan_with_a_label_full_of_html_is_previewed_placed_and_downloaded(pag
     assert provenance.period == read_scan(tmp_path / "a.mrd").period
     assert provenance.period[0] == pytest.approx(rig.status()["scan"]["created"], abs=1e-3)
     rig.simulator.set(phantom={"radius": 0.085, "centre": [0, 0.01, -0.01]})
+
+
+def test_a_subjects_head_is_located_and_its_pose_downloaded(page, rig):
+    calibrated(rig)
+    rig.simulator.set(phantom={"shape": "head", "radius": 0.075})
+    page.get_by_label("Subject").fill("07")
+    page.get_by_label("Session").fill("b")
+    press(page, "Start scan")
+    expect(page.locator("#scans tr").first).to_contain_text(re.compile("07, session b.*done"))
+    head = rig.status()["last_image"]
+    press(page, "Locate head")
+    expect(page.locator("#progress-detail")).to_contain_text(re.compile(rf"the head lies 0\.\d mm from {head}"))
+    with page.expect_download() as download:
+        page.get_by_role("link", name=re.compile("^Pose")).click()
+    pose = load_pose(download.value.path())
+    assert (pose.head, pose.subject, pose.session) == (head, "07", "b")
+    rig.simulator.set(phantom={"shape": "sphere", "radius": 0.085})
+    press(page, "Locate head")
+    expect(page.locator("#progress-detail")).to_contain_text("it seems to be the phantom")
 
 
 def test_an_abort_asks_first(page, rig):

@@ -16,6 +16,12 @@ _REMEDIES = {
     "damaged": "Check the disk that holds the store, and your backup of it.",
     "worker": "If it happens again, check the computer's memory.",
 }
+# For each kind of scan, the headline while its shots are taken and while they are processed.
+_WORK = {
+    "calibration": ("Calibrating", "Fitting the calibration"),
+    "subject": ("Scanning", "Making the image"),
+    "locate": ("Locating the head", "Fitting the head's pose"),
+}
 
 
 class Readiness(NamedTuple):
@@ -42,10 +48,10 @@ def readiness(status: Json) -> Readiness:
     if is_checking(status):
         return Readiness("busy", "Checking", "Measuring the noise and the Larmor frequency.")
     if scan:
+        acquiring, processing = _WORK.get(scan["kind"], _WORK["subject"])
         if status["state"] == "processing":
-            work = "Fitting the calibration" if scan["kind"] == "calibration" else "Making the image"
-            return Readiness("busy", work, "The shots are stored.")
-        return Readiness("busy", "Calibrating" if scan["kind"] == "calibration" else "Scanning", "Keep the door shut.")
+            return Readiness("busy", processing, "The shots are stored.")
+        return Readiness("busy", acquiring, "Keep the door shut.")
     if status["state"] == "processing":
         return Readiness("caution", "Mending the store", "A damaged file is being rebuilt. A new scan goes first.")
     if status["state"] != "idle":

@@ -14,9 +14,9 @@ from aiohttp import web
 
 from ulfd.errors import DaemonTimeout, InputError, RequestRefused, UlfdError
 from ulfd.formats.results.calibration_file import save_calibration
-from ulfd.remote.client import Client
+from ulfd.remote.client import Client, pose_of
 from ulfd.remote.messages import running_scan
-from ulfd.remote.requests import Abort, Action, GetReport, request_class
+from ulfd.remote.requests import Abort, Action, GetReport, GetScan, request_class
 from ulfd.web.guard import Guard, Handler
 from ulfd.web.monitor import Monitor
 from ulfd.web.pictures import picture
@@ -30,6 +30,7 @@ _FILE_TYPES = {
     "image.json": "application/json",
     "image.nii.gz": "application/gzip",
     "scan.mrd": "application/x-hdf5",
+    "pose.json": "application/json",
     "calibration.json": "application/json",
     "report.html": "text/html; charset=utf-8",
 }
@@ -187,6 +188,10 @@ def _fetch_file(client: Client, identity: str, path: Path) -> None:
             client.image(identity).save(path.with_name("image.nii.gz"))
         case "scan.mrd":
             client.save_scan(identity, path)
+        case "pose.json":
+            if not (scan := client.send(GetScan(identity))[0]).get("located"):
+                raise RequestRefused("not_found", f"{identity} did not locate a head, so it has no pose.")
+            pose_of(scan).save(path)
         case "calibration.json":
             save_calibration(client.calibration(id=identity), path.parent)
         case "report.html":

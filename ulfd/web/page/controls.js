@@ -51,8 +51,10 @@ function abort() {
   afterAsking(question, "Abort", { action: "abort", id });
 }
 
+const whose = () => ({ label: byId("label").value, subject: byId("subject").value, session: byId("session").value });
+
 function scan() {
-  const action = { action: "scan", label: byId("label").value, protocol: byId("protocol").value || null };
+  const action = { action: "scan", ...whose(), protocol: byId("protocol").value || null };
   if (state.status.calibration) act(action);
   else afterAsking("No calibration is in force, so the image will have no coordinates. Scan anyway?", "Scan", action);
 }
@@ -64,6 +66,7 @@ function enable() {
   const isIdle = isMending || (isFree && state.status.state === "idle");
   const allowed = {
     scan: isIdle,
+    locate: isIdle && state.status.last_image,
     calibrate: isIdle,
     check: isIdle,
     rollback: isFree && !state.running && !state.is_checking && earlier,
@@ -78,6 +81,7 @@ function enable() {
 const PRESSES = {
   scan,
   abort,
+  locate: () => act({ action: "locate", ...whose() }),
   calibrate: () => act({ action: "calibrate", label: byId("label").value }),
   rollback: () => rollBack(earlier),
 };

@@ -12,6 +12,10 @@ const OUTCOMES = {
   "cannot tell": "done; too weak to check the calibration",
   accepted: "✔ accepted",
   rejected: "✖ rejected",
+  empty: "✖ no head found; the helmet seems empty",
+  phantom: "✖ no head found; it seems to be the phantom",
+  "another head": "✖ not found; it seems to be another head",
+  unclear: "✖ the head could not be placed",
 };
 
 export function result(scan, calibration) {
@@ -19,9 +23,15 @@ export function result(scan, calibration) {
   if (scan.state !== "done") return `✖ ${scan.state}`;
   if (scan.damaged?.length) return `✖ done; damaged: ${scan.damaged.join(", ")}`;
   if (scan.suspect && scan.kind === "subject") return OUTCOMES.inconsistent;
+  if (scan.located) {
+    const { moved_m, predicted_error_m } = scan.located;
+    return `${scan.outcome === "located" ? "✔" : "▲"} the head lies ${mm(moved_m, 1)} from ${scan.head}, known to ${mm(predicted_error_m)}`;
+  }
   if (!calibration?.accepted) return OUTCOMES[scan.outcome] ?? "done";
   return `✔ ${calibration.id}, ${mm(calibration.predicted_error_m)}${calibration.in_force ? ", in force" : ""}`;
 }
+
+export const whose = (scan) => [scan.subject, scan.session && `session ${scan.session}`].filter(Boolean).join(", ");
 
 function row(scan, calibrations, isReadOnly, view) {
   const calibration = scan.kind === "calibration" && calibrations.find(({ id }) => id === scan.calibration_id);
@@ -35,7 +45,7 @@ function row(scan, calibrations, isReadOnly, view) {
   return html(
     "tr",
     {},
-    ...[scan.id, date(scan.created), scan.protocol ?? scan.kind, scan.label].map((text) => html("td", {}, text)),
+    ...[scan.id, date(scan.created), scan.protocol ?? scan.kind, whose(scan), scan.label].map((text) => html("td", {}, text)),
     html("td", {}, scan.message ? html("details", {}, html("summary", {}, verdict), scan.message) : verdict),
     html(
       "td",
@@ -43,6 +53,7 @@ function row(scan, calibrations, isReadOnly, view) {
       hasImage && button("View", () => view(scan.id)),
       hasImage && link(scan.id, "image.nii.gz", "NIfTI"),
       hasImage && link(scan.id, "image.json", "Provenance"),
+      scan.located && link(scan.id, "pose.json", "Pose"),
       calibration && link(calibration.id, "report.html", "Report", { target: "_blank" }),
       calibration && link(calibration.id, "calibration.json", "JSON"),
       hasShots && link(scan.id, "scan.mrd", "Raw data"),

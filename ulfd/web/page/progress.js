@@ -1,20 +1,20 @@
 // How far the scan is, and its trend: a calibration's predicted error, or the head's movement.
 
 import { plot } from "./chart.js";
-import { result } from "./history.js";
+import { result, whose } from "./history.js";
 import { byId, duration, mm, say } from "./elements.js";
 
 export function showProgress(state, picture) {
   const { scan, progress, state: doing } = state.status;
   const current = state.running && progress?.scan_id === scan.id ? progress : null;
-  say("scan-title", scan ? [scan.id, scan.protocol, scan.label].filter(Boolean).join(" · ") : "");
+  say("scan-title", scan ? [scan.id, scan.protocol, whose(scan), scan.label].filter(Boolean).join(" · ") : "");
   if (state.is_checking || (state.running && (doing === "processing" || !current))) byId("bar").removeAttribute("value");
   else byId("bar").value = current ? current.lines / Math.max(current.of, 1) : 0;
 
   if (current) {
     const isWaiting = doing === "processing" || current.lines >= current.of;
-    // A calibration stops when its error is small enough, so only its next fit can be foreseen.
-    const until = scan.kind === "calibration" ? "to the next fit" : "left";
+    // Calibrating and locating stop when the error is small enough, so only the next fit can be foreseen.
+    const until = scan.kind === "subject" ? "left" : "to the next fit";
     const outlook = isWaiting ? "computing" : current.seconds_left ? `${duration(current.seconds_left)} ${until}` : "";
     say("progress-text", [`${current.lines} of ${current.of} lines`, doing !== "connecting" && outlook].filter(Boolean).join(", "));
     say("progress-detail", current.repeated ? `${current.repeated} shots were repeated.` : "");
