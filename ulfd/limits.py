@@ -11,6 +11,9 @@ MAX_LIVE_MATRIX = 128
 MAX_ACCELERATION = 6
 # The echoes of one shot.
 MAX_ECHOES = 16
+# The preparations of one scan, and a lab's own parameters as JSON.
+MAX_PREPARATIONS = 32
+MAX_PARAMETER_BYTES = 32 * 2**10
 # The voxels of the grid on which a calibrated image is reconstructed.
 MAX_UNFOLDED_VOXELS = 2**24
 # A client's request to the daemon, and a hand-written file such as a configuration or an array.

@@ -25,8 +25,8 @@ class LineAverager:
         self._turns: list[list[complex]] = []
         self._order: list[int] = []
 
-    def add(self, step: tuple[int, int], shot: np.ndarray) -> None:
-        """Add a shot (C, read) to the mean of the line that has these indices along step 1 and step 2."""
+    def add(self, step: tuple[int, ...], shot: np.ndarray) -> None:
+        """Add a shot (C, read) to the mean of the line that has these counters, such as step 1 and step 2."""
         slot = self._slots.setdefault(step, len(self._slots))
         self._order.append(slot)
         if slot == len(self._turns):

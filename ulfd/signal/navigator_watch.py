@@ -35,7 +35,9 @@ class NavigatorWatch:
         self._read = 1
         self._reference: np.ndarray | None = None
         self._whole_reference = np.zeros(len(watched))
-        self._first_line: np.ndarray | None = None
+        self._preparation = 0
+        # The first line of each preparation.
+        self._first_lines: dict[int, np.ndarray] = {}
         # Whether a later navigator has matched the reference; and whether one did not, so that the next replaces it.
         self._confirmed = self._is_doubted = False
         self._mismatches = 0
@@ -49,10 +51,11 @@ class NavigatorWatch:
             self._noise.append(self._energies(shot.line))
             self._level, self._read = np.median(self._noise, axis=0), _ends(shot.line).shape[1]
         elif shot.kind == "line":
-            self._first_line = self._energies(shot.line) if self._first_line is None else self._first_line
+            if shot.preparation not in self._first_lines:
+                self._first_lines[shot.preparation] = self._energies(shot.line)
         elif self._reference is None or self._is_doubted:
             self._reference, self._is_doubted = self._energies(shot.line), False
-            self._whole_reference = _whole_energies(shot.line)
+            self._whole_reference, self._preparation = _whole_energies(shot.line), shot.preparation
         else:
             self._confirmed, self._unconfirmed, self._mismatches = True, [], 0
 
@@ -65,7 +68,7 @@ class NavigatorWatch:
         suspects, self._unconfirmed = self._unconfirmed, []
         self._mismatches += 1
         if not self._confirmed:
-            self._noise, self._first_line, self._is_doubted = [], None, True
+            self._noise, self._first_lines, self._is_doubted = [], {}, True
         return suspects, self._mismatches
 
     def is_blank(self, shot: Shot) -> bool:
@@ -74,8 +77,11 @@ class NavigatorWatch:
         return bool(counted.any() and np.median(self._energies(shot.line)[counted] / self._level[counted]) < _BLANK)
 
     def is_out_of_step(self, shot: Shot) -> bool:
-        """Whether a line is as strong as a navigator, or a navigator is unlike the first one."""
-        if self._reference is None or shot.kind == "noise":
+        """Whether a line is as strong as a navigator, or a navigator is unlike the first one.
+
+        A line of another preparation than the navigators' may have any strength, and so shows nothing.
+        """
+        if self._reference is None or shot.kind == "noise" or shot.preparation != self._preparation:
             return False
         reference, strength = self._signal(self._reference), self._signal(self._energies(shot.line))
         if not reference > _STRONG * self._noise_spread():
@@ -89,7 +95,8 @@ class NavigatorWatch:
         if _whole_energies(shot.line)[self._watched].sum() < self._whole_reference[self._watched].sum() / _SAME:
             return False
         # Every line of a tiny object is as strong as its navigators.
-        is_extended = self._first_line is not None and self._signal(self._first_line) < reference / _SAME
+        first_line = self._first_lines.get(shot.preparation)
+        is_extended = first_line is not None and self._signal(first_line) < reference / _SAME
         return strength / reference > (0.7 if is_extended else _SAME)
 
     def _signal(self, energies: np.ndarray) -> float:

@@ -1,7 +1,8 @@
 """A Cartesian scan in k-space.
 
 A *shot* is one polarising pulse with the echo that follows it. It measures one *line* of k-space, along the readout.
-The two phase-encoding *steps* say which line that is.
+The two phase-encoding *steps* say which line that is. A scan may take its lines under several *preparations*, which
+magnetise the tissues differently. Each gives an image of its own, so their lines are never averaged together.
 """
 
 from collections.abc import Sequence
@@ -18,6 +19,8 @@ Shape = tuple[int, int, int]
 _FEW_GAPS = 0.1
 # An accelerated scan has every line within this many cycles of the centre.
 _FULL_CENTRE = 3
+# A preparation can stand for the whole scan only if it has this share of the lines that the fullest one has.
+_NEARLY_ALL = 0.9
 
 
 @dataclass(frozen=True)
@@ -78,6 +81,7 @@ class Scan:
     period:     the Unix times of its first and last shot, if known
     offsets:    (L,), the error of the Larmor frequency that each line has been corrected for, in hertz, if known
     readout:    what is known of the readout; `references` says what its reference sensors have removed, if it has any
+    sets:       (L,), the number of each line's preparation; None if all the lines have the same one
 
     In a scan that is *shot by shot*, each line is one shot, in the order of time, and steps may repeat. Only such a
     scan has `navigators`, and the `times` (L,) of its lines in seconds.
@@ -104,6 +108,50 @@ class Scan:
     offsets: np.ndarray | None = None
     readout: ReadoutFacts = field(default_factory=ReadoutFacts)
     references: ReferenceUse | None = None
+    sets: np.ndarray | None = None
+
+    def with_sets(self, sets: np.ndarray) -> "Scan":
+        """The scan with these numbers (L,) of its lines' preparations. If they are all one, it states only that one."""
+        if len(np.unique(sets)) > 1:
+            return replace(self, sets=sets)
+        stated = tuple(self.sequence.preparations[number] for number in sets[:1] if self.sequence.preparations)
+        return replace(self, sets=None, sequence=replace(self.sequence, preparations=stated))
+
+    @property
+    def preparation_numbers(self) -> list[int]:
+        """The numbers of the preparations that have any lines, in rising order."""
+        return [0] if self.sets is None else np.unique(self.sets).tolist()
+
+    def lines_of(self, preparation: int) -> np.ndarray:
+        """The indices of the lines that were taken with the preparation of this number."""
+        return np.arange(len(self.steps)) if self.sets is None else np.flatnonzero(self.sets == preparation)
+
+    def of_preparation(self, number: int) -> "Scan":
+        """The scan with only the lines of one preparation. It keeps all the noise shots and navigators."""
+        if self.sets is None:
+            return self
+        chosen = self.lines_of(number)
+        return self.take_lines(chosen).with_sets(self.sets[chosen])
+
+    @property
+    def main_preparation(self) -> int:
+        """The number of the preparation that gives the most signal. Its lines stand for the scan where one is needed.
+
+        It is judged by the peak of each preparation's central line, in the median over the channels, so that a sick
+        channel has no say.
+        """
+        if self.sets is None:
+            return 0
+        radii, numbers = np.linalg.norm(self.cycles, axis=1), self.preparation_numbers
+        own = list(map(self.lines_of, numbers))
+        counts = np.array([len(np.unique(self.steps[each], axis=0)) for each in own])
+        centres = self.lines[[each[np.argmin(radii[each])] for each in own]]
+        sizes = np.median(np.nan_to_num(np.abs(centres), posinf=0).max(axis=2), axis=1)
+        return numbers[int(np.argmax(np.where(counts >= _NEARLY_ALL * counts.max(), sizes, -1)))]
+
+    def main(self) -> "Scan":
+        """The scan with only the lines of its `main_preparation`."""
+        return self.of_preparation(self.main_preparation)
 
     @property
     def echoes(self) -> list[np.ndarray]:
@@ -149,7 +197,10 @@ class Scan:
         """The scan's first echo with the repeats of each line averaged. It no longer has navigators or times.
 
         Where the channels share much of their noise, give its whitener, with which the repeats' phases are compared.
+        Of several preparations, only the main one is kept.
         """
+        if self.sets is not None:
+            return self.main().averaged(whiten)
         if np.any(self.averages > 1):
             return self
         lines, steps, averages, order = average_lines(self.lines, self.steps, whiten)
@@ -200,6 +251,7 @@ class Scan:
             navigators=navigators,
             times=None if self.times is None else self.times[chosen],
             offsets=None if self.offsets is None else self.offsets[chosen],
+            sets=None if self.sets is None else self.sets[chosen],
         )
 
     def kspace(self, shape: Shape | None = None, channels: slice = slice(None)) -> np.ndarray:

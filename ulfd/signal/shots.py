@@ -23,6 +23,8 @@ class Shot:
     time:   when it was taken, in seconds
     offset: the error of the Larmor frequency that the line has been corrected for, in hertz
     later:  (echoes − 1, C, read), its further echoes
+
+    `preparation` is the number of the preparation that it was taken with.
     """
 
     kind: Kind
@@ -31,11 +33,13 @@ class Shot:
     time: float = 0.0
     offset: float = 0.0
     later: np.ndarray | None = None
+    preparation: int = 0
 
     @classmethod
-    def of_train(cls, kind: Kind, step: tuple[int, int], train: np.ndarray, time: float) -> Self:
+    def of_train(cls, kind: Kind, step: tuple[int, int], train: np.ndarray, time: float, preparation: int = 0) -> Self:
         """A shot from all its echoes (echoes, C, read). Noise shots and navigators keep only the first."""
-        return cls(kind, step, train[0], time, later=train[1:] if kind == "line" and len(train) > 1 else None)
+        later = train[1:] if kind == "line" and len(train) > 1 else None
+        return cls(kind, step, train[0], time, later=later, preparation=preparation)
 
     @property
     def echoes(self) -> list[np.ndarray]:
@@ -75,4 +79,5 @@ def assemble(
         offsets=np.array([shot.offset for shot in lines]),
         readout=readout,
     )
+    scan = scan.with_sets(np.array([shot.preparation for shot in lines]))
     return without_references(scan.normalised(), readout.references)

@@ -15,7 +15,7 @@ from ulfd.formats.mrd.selection import NAVIGATOR_FLAG, REVERSED_FLAG, Selection,
 from ulfd.formats.mrd.shots import by_echo
 from ulfd.limits import MAX_ECHOES
 
-_COUNTERS = ("kspace_encode_step_1", "kspace_encode_step_2", "slice", "average", "repetition")
+_COUNTERS = ("kspace_encode_step_1", "kspace_encode_step_2", "slice", "set", "average", "repetition")
 # The samples are compared on this many lines, nearest to the centre of k-space, where the signal is strongest.
 _LINES = 24
 # A difference counts if it is this many times its standard error over those lines.

@@ -3,6 +3,7 @@
 Reading is lenient wherever the meaning is clear, because many programs write headers that break the schema.
 """
 
+import json
 import re
 from contextlib import suppress
 from dataclasses import dataclass, field
@@ -12,6 +13,7 @@ from xml.etree import ElementTree as Xml
 import numpy as np
 
 from ulfd.errors import InputError
+from ulfd.formats.mrd.preparations import PARAMETERS, PREPARATIONS, parse_parameters, parse_preparations
 from ulfd.limits import MAX_CHANNELS, MAX_MATRIX
 from ulfd.sensors.array import channel_key
 from ulfd.signal.scan import ReadoutFacts
@@ -49,7 +51,7 @@ class Header:
     limits:      the minimum, maximum and centre of step 1 and of step 2, of shape (2, 3), or NaN where unset
     channels:    the channels' names in the order of the data, or empty if the file does not name them all
     flagged:     "saturated" or "unstable" for each channel that the acquisition found so
-    sequence:    the Larmor frequency, the kind of echo and the encoding time, as far as they are stated
+    sequence:    the Larmor frequency, the echo, the encoding time and the preparations, as far as they are stated
     warnings:    why the daemon that took the scan suspects its data
     is_ours:     whether ulfd wrote the file
     echo_times:  the echo time of each contrast, in seconds
@@ -88,6 +90,8 @@ def header_xml(header: Header) -> bytes:
     ranges = {f"kspace_encoding_step_{axis}": row for axis, row in enumerate(header.limits, start=1)}
     if echoes := [f"{time * 1e3:.9g}" for time in header.echo_times]:
         ranges["contrast"] = (0, len(echoes) - 1, 0)
+    if prepared := [each.document() for each in header.sequence.preparations]:
+        ranges["set"] = (0, len(prepared) - 1, 0)
     factors = {f"kspace_encoding_step_{axis}": factor for axis, factor in enumerate(header.acceleration, start=1)}
     parallel = {"accelerationFactor": factors, "calibrationMode": "embedded"}
     larmor = header.sequence.larmor or 0
@@ -115,6 +119,8 @@ def header_xml(header: Header) -> bytes:
             ),
             "userParameterString": parameters(
                 (ECHO, header.sequence.echo),
+                (PREPARATIONS, prepared and json.dumps(prepared)),
+                (PARAMETERS, header.sequence.parameters and json.dumps(header.sequence.parameters)),
                 (UNIT, "Wb" * header.readout.in_webers),
                 *((REFERENCE, name) for name in header.readout.references),
                 *((WARNING, warning) for warning in header.warnings),
@@ -156,8 +162,11 @@ def parse_xml(xml: bytes | str) -> Xml.Element:
     return root
 
 
-def parse_header(root: Xml.Element, encoding_index: int = 0) -> Header:
-    """Read the tree from `parse_xml`. Of its <encoding> elements, only that at `encoding_index` is used."""
+def parse_header(root: Xml.Element, encoding_index: int, notes: list[str]) -> Header:
+    """Read the tree from `parse_xml`. Of its <encoding> elements, only that at `encoding_index` is used.
+
+    What is wrong but does no harm is added to the `notes`.
+    """
     encodings = root.findall("encoding")
     if encoding_index >= len(encodings):
         have = f"only {len(encodings)} <encoding>, but its lines refer to number {encoding_index} (from 0)"
@@ -184,7 +193,7 @@ def parse_header(root: Xml.Element, encoding_index: int = 0) -> Header:
         limits,
         _channels(root),
         flagged,
-        _sequence(root),
+        _sequence(root, notes),
         _parameters(root, WARNING),
         bool(_parameters(root, "ulfd_format")),
         tuple(1e-3 * time for text in _texts(root, "sequenceParameters/TE") if (time := _float(text)) is not None),
@@ -285,7 +294,7 @@ def _parameters(root: Xml.Element, name: str) -> tuple[str, ...]:
     return tuple(dict.fromkeys(text for each in named for text in _texts(each, "value") or [""]))
 
 
-def _sequence(root: Xml.Element) -> StatedSequence:
+def _sequence(root: Xml.Element, notes: list[str]) -> StatedSequence:
     """What the header states about the sequence. That excludes the dwell time, which each acquisition has itself."""
     strength = _positive(_text(root, "acquisitionSystemInformation/systemFieldStrength_T"))
     larmor = _positive(_text(root, "experimentalConditions/H1resonanceFrequency_Hz"))
@@ -295,7 +304,14 @@ def _sequence(root: Xml.Element) -> StatedSequence:
         raise InputError(f"has {ECHO} = {echo[:20]!r}. Make it spin or gradient, or leave it out to have it fitted.")
     if times and not (time and ENCODING_TIMES[0] <= time <= ENCODING_TIMES[1]):
         raise InputError(f"has {ENCODING_TIME} = {' '.join(times)[:20]!r}. Give seconds, or leave it out.")
-    return StatedSequence(larmor or (strength and strength * PROTON_HZ_PER_TESLA), None, cast(Echo, echo) or None, time)
+    return StatedSequence(
+        larmor or (strength and strength * PROTON_HZ_PER_TESLA),
+        None,
+        cast(Echo, echo) or None,
+        time,
+        parse_preparations(_parameters(root, PREPARATIONS), notes),
+        parse_parameters(_parameters(root, PARAMETERS), notes),
+    )
 
 
 def _positive(text: str | None) -> float | None:

@@ -10,6 +10,7 @@ from ulfd.formats.mrd.container import Container, open_container
 from ulfd.formats.mrd.echo_trains import echo_delays, with_mended_echoes
 from ulfd.formats.mrd.header import Header, parse_header, parse_xml
 from ulfd.formats.mrd.kspace import Axis, check_coverage, misplaced_peak, step_centre
+from ulfd.formats.mrd.preparations import PREPARATIONS
 from ulfd.formats.mrd.readout import Readout
 from ulfd.formats.mrd.selection import Selection, select, with_reference_lines
 from ulfd.formats.mrd.shots import by_echo, lines_of, navigators_of, period_of, times_of
@@ -20,8 +21,11 @@ from ulfd.signal.scan import Scan
 
 
 def read_repeats(path: Path, array: SensorArray | None = None) -> Scan:
-    """Read a volume to calibrate on. Each shot's first echo is a line of its own, and navigators are left out."""
-    return replace(read_scan(path, array, shot_by_shot=True, to_calibrate=True), later=None, delays=None)
+    """Read a volume to calibrate on. Each shot's first echo is a line of its own, and navigators are left out.
+
+    Of several preparations, only the one with the most signal is kept.
+    """
+    return replace(read_scan(path, array, shot_by_shot=True, to_calibrate=True).main(), later=None, delays=None)
 
 
 def read_scan(
@@ -57,7 +61,7 @@ def read_slices(
     """
     with open_container(path) as container:
         root, chosen = parse_xml(container.xml), select(container.heads)
-        header, notes = parse_header(root, chosen.encoding), chosen.notes
+        header, notes = parse_header(root, chosen.encoding, chosen.notes), chosen.notes
         _check_size(header, chosen)
         container = with_mended_echoes(container, header, chosen, notes)
         chosen = with_reference_lines(
@@ -107,7 +111,13 @@ def _assembled(
     notes, readout = chosen.notes, Readout(header, container, indices, chosen.notes)
     echoes = by_echo(container.heads, indices)
     heads = container.heads[echoes[0]]
-    lines, steps, averages, order = lines_of(container, readout, echoes, shot_by_shot)
+    lines, counters, averages, order = lines_of(container, readout, echoes, shot_by_shot)
+    steps, sets = counters[:, :2], counters[:, 2]
+    if 0 < (stated := len(header.sequence.preparations)) <= sets.max():
+        raise InputError(
+            f"has lines with idx.set = {sets.max()}, but {PREPARATIONS} lists only {stated}. List one preparation for "
+            "each set, counted from 0."
+        )
     lines, later = lines[0], lines[1:] if len(lines) > 1 else None
 
     energies = _typical_power(lines)
@@ -119,9 +129,9 @@ def _assembled(
         )
     dwell = float(heads["sample_time_us"][-1])
     noise = _noise(container, chosen.noise, dwell)
-    gaps = check_coverage(
-        np.unique(steps, axis=0) - centre, centre, header, header.is_ours and noise is not None, can_unfold
-    )
+    is_an_archive = header.is_ours and noise is not None
+    taken = (np.unique(steps[sets == number], axis=0) - centre for number in np.unique(sets))
+    gaps = max(check_coverage(cycles, centre, header, is_an_archive, can_unfold) for cycles in taken)
 
     axes = [Axis.of(header, 1), Axis.of(header, 2)]
     wide = np.array([axis.wide for axis in axes])
@@ -143,7 +153,7 @@ def _assembled(
         delays=echo_delays(header, container.heads, echoes, notes),
         period=period_of(header, container.heads),
         readout=header.readout,
-    )
+    ).with_sets(sets)
     if shot_by_shot:
         navigators = navigators_of(container, chosen.navigators, echoes[0], notes)
         offsets = np.nan_to_num(heads["user_float"][:, 0].astype(float), posinf=0, neginf=0) if header.is_ours else None
@@ -180,18 +190,15 @@ def _on_the_reconstruction_matrix(scan: Scan, read: Axis, axes: list[Axis], note
     """The scan with its voxel size, and cropped to the wanted field of view along the two steps if that is possible."""
     if any(axis.is_resampled for axis in axes):
         # Cropping mixes the lines, so that a head's movement could no longer be undone.
-        can_crop = scan.is_complete and not scan.navigators
+        parts = list(map(scan.of_preparation, scan.preparation_numbers))
+        can_crop = all(part.is_complete for part in parts) and not scan.navigators
         if can_crop and all(axis.oversampling >= 1 or not axis.is_resampled for axis in axes):
-            first, second = (axis.resampling() if axis.is_resampled else np.eye(axis.size, dtype="c8") for axis in axes)
-            echoes = [replace(scan, lines=lines).averaged() for lines in scan.echoes]
-            with np.errstate(all="ignore"):
-                kspace = np.array([first.T @ echo.kspace() @ second for echo in echoes])
-            lines = np.ascontiguousarray(kspace.reshape(*kspace.shape[:3], -1).transpose(0, 3, 1, 2))
-            matrix = (read.size, axes[0].size, axes[1].size)
-            averages = np.full(lines.shape[1], echoes[0].averages.min())
-            steps = np.argwhere(np.ones(matrix[1:]))
+            by_preparation, fewest = zip(*(_cropped(part, axes) for part in parts), strict=True)
+            lines, matrix = np.concatenate(by_preparation, axis=1), (read.size, axes[0].size, axes[1].size)
+            steps, count = np.tile(np.argwhere(np.ones(matrix[1:])), (len(parts), 1)), matrix[1] * matrix[2]
+            averages, sets = np.repeat(fewest, count), np.repeat(scan.preparation_numbers, count)
             scan = replace(scan, matrix=matrix, lines=lines[0], steps=steps, averages=averages, order=None, times=None)
-            scan = replace(scan, later=lines[1:] if len(lines) > 1 else None, offsets=None)
+            scan = replace(scan, later=lines[1:] if len(lines) > 1 else None, offsets=None).with_sets(sets)
         else:
             axes = [axis.uncropped() for axis in axes]
             shape = "×".join(map(str, scan.matrix))
@@ -204,10 +211,21 @@ def _on_the_reconstruction_matrix(scan: Scan, read: Axis, axes: list[Axis], note
     return replace(scan, voxel_size=sides if all(sides) else None)
 
 
+def _cropped(scan: Scan, axes: list[Axis]) -> tuple[np.ndarray, int]:
+    """Every line (echoes, L, C, read) of the wanted field of view, and the fewest shots that went into a line."""
+    first, second = (axis.resampling() if axis.is_resampled else np.eye(axis.size, dtype="c8") for axis in axes)
+    echoes = [replace(scan, lines=lines).averaged() for lines in scan.echoes]
+    with np.errstate(all="ignore"):
+        kspace = np.array([first.T @ echo.kspace() @ second for echo in echoes])
+    return np.ascontiguousarray(kspace.reshape(*kspace.shape[:3], -1).transpose(0, 3, 1, 2)), echoes[0].averages.min()
+
+
 def _stacked(scans: list[Scan], heads: np.ndarray, notes: list[str]) -> list[Scan]:
     """The slices in the order of their positions, since they are often numbered in the order of acquisition."""
     if len({scan.matrix for scan in scans}) > 1:
         raise InputError("has slices that cover different parts of k-space. Export each in a file of its own.")
+    if len({(*scan.preparation_numbers, scan.sequence.preparations) for scan in scans}) > 1:
+        raise InputError("has slices with different values of idx.set. Give every slice the same sets.")
     positions = np.nan_to_num(heads["position"].astype(float), posinf=0, neginf=0)
     direction = np.nan_to_num(heads["slice_dir"][0].astype(float), posinf=0, neginf=0)
     direction = direction if direction.any() else positions[-1] - positions[0]

@@ -6,7 +6,7 @@ import numpy as np
 
 from ulfd.errors import InputError
 from ulfd.formats.mrd.header import Header
-from ulfd.limits import MAX_CHANNELS, MAX_ECHOES, MAX_MATRIX
+from ulfd.limits import MAX_CHANNELS, MAX_ECHOES, MAX_MATRIX, MAX_PREPARATIONS
 
 
 def _flags(*numbers: int) -> int:
@@ -71,11 +71,10 @@ def select(heads: np.ndarray) -> Selection:
     fits, contrasts = heads["active_channels"] == counts[0], heads["idx"]["contrast"]
     if unfit := int(np.sum(is_noise & ~fits)):
         notes.append(f"has {unfit} noise shots with other channels than its lines, which are not used.")
-    if (count := len(np.unique(contrasts[is_line]))) > MAX_ECHOES:
-        raise InputError(f"holds {count} values of idx.contrast. Export at most {MAX_ECHOES} of them a file.")
-    for key in ("phase", "set"):
-        if (count := len(np.unique(heads["idx"][key][is_line]))) > 1:
-            raise InputError(f"holds {count} values of idx.{key}. Export one of them a file.")
+    for key, most in (("contrast", MAX_ECHOES), ("phase", 1), ("set", MAX_PREPARATIONS)):
+        if (count := len(np.unique(heads["idx"][key][is_line]))) > most:
+            allowed = f"at most {most}" if most > 1 else "one"
+            raise InputError(f"holds {count} values of idx.{key}. Export {allowed} of them a file.")
     numbers = heads["idx"]["slice"]
     # One slice over the limit is enough for the file to be refused.
     slices = [np.flatnonzero(is_line & (numbers == number)) for number in np.unique(numbers[is_line])[: MAX_MATRIX + 1]]
@@ -106,6 +105,11 @@ def with_reference_lines(chosen: Selection, heads: np.ndarray, header: Header, t
         both = lines[heads["flags"][lines] & np.uint64(REFERENCE_AND_IMAGING_FLAG) > 0]
         return replace(chosen, slices=[np.union1d(both, references) if kinds[0] == kinds[1] else references])
     return chosen
+
+
+def line_counters(heads: np.ndarray) -> np.ndarray:
+    """The counters (N, 3) that the repeats of a line share: step 1, step 2, and the set, which is its preparation."""
+    return np.column_stack([steps_of(heads), heads["idx"]["set"]])
 
 
 def steps_of(heads: np.ndarray) -> np.ndarray:

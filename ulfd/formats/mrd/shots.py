@@ -6,7 +6,7 @@ from ulfd.errors import InputError
 from ulfd.formats.mrd.container import Container
 from ulfd.formats.mrd.header import Header
 from ulfd.formats.mrd.readout import Readout
-from ulfd.formats.mrd.selection import steps_of
+from ulfd.formats.mrd.selection import line_counters
 from ulfd.limits import MAX_KSPACE_BYTES
 from ulfd.signal.averaging import LineAverager
 from ulfd.signal.scan import Navigators
@@ -23,10 +23,10 @@ def by_echo(heads: np.ndarray, indices: np.ndarray) -> np.ndarray:
     """
     contrasts = heads["idx"]["contrast"][indices]
     first, *others = (indices[contrasts == contrast] for contrast in np.unique(contrasts))
-    order, rows = np.lexsort(steps_of(heads[first]).T), [first]
+    order, rows = np.lexsort(line_counters(heads[first]).T), [first]
     for other in others:
-        other = other[np.lexsort(steps_of(heads[other]).T)]
-        if not np.array_equal(steps_of(heads[other]), steps_of(heads[first[order]])):
+        other = other[np.lexsort(line_counters(heads[other]).T)]
+        if not np.array_equal(line_counters(heads[other]), line_counters(heads[first[order]])):
             raise InputError("has values of idx.contrast whose lines differ. Export one of them a file.")
         rows.append(other[np.argsort(order)])
     return np.array(rows)
@@ -37,31 +37,52 @@ def lines_of(
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
     """Read the acquisitions in the table `echoes`, and average the repeats of each line unless `shot_by_shot`.
 
-    Returns the L lines (echoes, L, channels, read), their counters (L, 2), the number of shots in each (L,), and the
-    line of each shot in the order of time.
+    Returns the L lines (echoes, L, channels, read), their `line_counters` (L, 3), the number of shots in each (L,),
+    and the line of each shot in the order of time.
     """
-    steps = steps_of(container.heads[echoes[0]])
+    counters = line_counters(container.heads[echoes[0]])
     channels = int(container.heads["active_channels"][echoes[0, 0]])
-    count = len(steps) if shot_by_shot else len(np.unique(steps, axis=0))
+    count = len(counters) if shot_by_shot else len(np.unique(counters, axis=0))
     if 8 * count * len(echoes) * channels * readout.axis.size > MAX_KSPACE_BYTES:
         raise InputError(f"has {count} lines, which are over the limit of {MAX_KSPACE_BYTES >> 30} GB of k-space.")
-    keys = [(shot, 0) for shot in range(count)] if shot_by_shot else list(map(tuple, steps.tolist()))
+    keys = [(shot, 0) for shot in range(count)] if shot_by_shot else list(map(tuple, counters.tolist()))
     averager = LineAverager(count, (len(echoes) * channels, readout.axis.size))
     for key, indices, *train in zip(keys, echoes.T.tolist(), *map(container.samples, echoes), strict=True):
         averager.add(key, np.concatenate(list(map(readout.line, indices, train))))
     lines, merged, averages, order = averager.result()
     by_contrast = lines.reshape(count, len(echoes), channels, -1).swapaxes(0, 1)
-    return np.ascontiguousarray(by_contrast), steps if shot_by_shot else merged, averages, order
+    return np.ascontiguousarray(by_contrast), counters if shot_by_shot else merged, averages, order
 
 
 def navigators_of(container: Container, indices: np.ndarray, lines: np.ndarray, notes: list[str]) -> Navigators | None:
-    """The navigators at `indices`, each with its place among the acquisitions `lines`, or None if none is usable."""
+    """The navigators at `indices`, each with its place among the acquisitions `lines`, or None if none is usable.
+
+    A navigator shows a movement by how it differs from the first, so only those of one preparation can be used.
+    """
+    indices = _of_one_preparation(container, indices, notes)
     indices = indices[:: len(indices) // _MOST_NAVIGATORS + 1]
     shots = list(container.samples(indices))
     if len({shot.shape for shot in shots}) > 1 or (shots and not shots[0].size):
         notes.append("has navigators that are empty or differ in length, which are not used.")
         return None
     return Navigators(np.array(shots), np.searchsorted(lines, indices)) if shots else None
+
+
+def _of_one_preparation(container: Container, navigators: np.ndarray, notes: list[str]) -> np.ndarray:
+    """The `navigators` of the set that has the most of them. Among sets with about as many, the strongest is taken."""
+    sets = container.heads["idx"]["set"][navigators]
+    numbers, firsts, counts = np.unique(sets, return_index=True, return_counts=True)
+    if len(numbers) < 2:
+        return navigators
+    sizes = [
+        np.sum(np.nan_to_num(np.abs(shot), posinf=0), dtype=float) for shot in container.samples(navigators[firsts])
+    ]
+    chosen = numbers[np.argmax(np.where(counts >= counts.max() - 1, sizes, -1))]
+    notes.append(
+        f"has navigators with {len(numbers)} values of idx.set. Only those of set {chosen} are used, since the others "
+        "may have another contrast. Take all navigators with one preparation."
+    )
+    return navigators[sets == chosen]
 
 
 def times_of(heads: np.ndarray, is_ours: bool) -> np.ndarray | None:

@@ -37,10 +37,12 @@ def write_shots(
 ) -> None:
     """Write the shots in their order, whole or not at all. Each echo is an acquisition, numbered as a contrast.
 
+    A shot's preparation is its set.
+
     channels:     the names of the shots' rows
     matrix:       the number of voxels along the read direction, step 1 and step 2
     voxel_size:   their nominal sides, in metres
-    sequence:     what is known of the Larmor frequency and the timing
+    sequence:     what is known of the Larmor frequency and the timing, and any preparations and parameters
     flagged:      "saturated" or "unstable" for each channel that was found so
     warnings:     why the data are suspect, if they are
     echo_time:    the seconds from the last moment at which all spins are in phase to the first echo's k = 0
@@ -69,15 +71,15 @@ def write_shots(
     times = np.array([shot.time for shot in shots])
     head["acquisition_time_stamp"] = np.clip(np.round(1e3 * (times - times.min(initial=np.inf))), 0, 2**32 - 1)
     head["user_float"][:, 0], head["user_float"][:, 1] = [shot.offset for shot in shots], echo_time
-    head["idx"]["contrast"] = contrasts
+    head["idx"]["contrast"], head["idx"]["set"] = contrasts, [shot.preparation for shot in shots]
     is_central = [is_in_full_centre(np.subtract(shot.step, limits[:, 2])) and shot.kind == "line" for shot in shots]
     head["flags"] = REFERENCE_AND_IMAGING_FLAG * (max(acceleration) > 1) * np.array(is_central)
     repeats: Counter[object] = Counter()
     for i, shot in enumerate(shots):
         head["flags"][i] |= _FLAGS[shot.kind] | _LAST_IN_MEASUREMENT * (i == len(shots) - 1)
         head["idx"]["kspace_encode_step_1"][i], head["idx"]["kspace_encode_step_2"][i] = shot.step
-        head["idx"]["average"][i] = repeats[shot.kind, shot.step, contrasts[i]]
-        repeats[shot.kind, shot.step, contrasts[i]] += 1
+        head["idx"]["average"][i] = repeats[key := (shot.kind, shot.step, contrasts[i], shot.preparation)]
+        repeats[key] += 1
         records["data"][i] = np.ascontiguousarray(shot.line, np.complex64).view(np.float32).ravel()
         records["traj"][i] = np.empty(0, np.float32)
 

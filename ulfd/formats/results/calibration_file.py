@@ -93,7 +93,7 @@ def summary(calibration: Calibration) -> dict[str, Any]:
         "shots": calibration.shots,
         "matrix": calibration.matrix,
         "nominal_voxel_size_m": calibration.nominal_voxel_size,
-        "sequence": dict(zip(_SEQUENCE_KEYS, astuple(calibration.sequence), strict=True)),
+        "sequence": dict(zip(_SEQUENCE_KEYS, astuple(calibration.sequence)[: len(_SEQUENCE_KEYS)], strict=True)),
         "channel_faults": [asdict(fault) for fault in calibration.channel_faults],
         "previous_id": calibration.previous_id,
         "drift_from_previous_m": calibration.drift_from_previous,
