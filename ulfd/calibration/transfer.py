@@ -26,10 +26,13 @@ def holds_eddy_field(
     """Whether the calibration says how far the walls' eddy field shifts the first echo of a scan with this layout.
 
     It does if there is no such field, or if the readout is its own. Another readout has its echo at another time after
-    the polarising pulse, or turns the same field into another shift.
+    the polarising pulse, or turns the same field into another shift. A preparation with fields of its own, or with an
+    evolution time, leaves another eddy field.
     """
     if not (calibration.solution and has_eddy_field(calibration.solution.scanner)):
         return True
+    if sequence.has_own_switching:
+        return False
     made, size = calibration.sequence, calibration.nominal_voxel_size
     pairs = [(matrix[0], calibration.matrix[0]), (voxel_size and voxel_size[0], size and size[0])]
     pairs += [(sequence.dwell, made.dwell), (sequence.encoding_time, made.encoding_time)]

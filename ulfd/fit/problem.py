@@ -46,7 +46,7 @@ class Problem:
         A floor is added for the model's own error, without which no noiseless scan fits.
         """
         scan, noise, interference = without_interference(without_delays(scan, array), distant_patterns(array))
-        floor = np.diag(_noise_floor(scan, array, noise))
+        floor = np.diag(_noise_floor(scan.main(), array, noise))
         return cls(scan, array, replace(noise, covariance=noise.covariance + floor), interference=interference)
 
     @cached_property

@@ -90,12 +90,16 @@ class Shots:
 
     @cached_property
     def _neighbours(self) -> np.ndarray:
-        """(L, any): a line that lies next to each, in each direction in which most lines have one; or else −1."""
-        steps = self.scan.steps + _WIDEST_STEP
+        """(L, any): a line that lies next to each, in each direction in which most lines have one; or else −1.
+
+        Only a line of the same preparation counts as a neighbour.
+        """
+        sets = np.zeros(len(self.scan.steps), int) if self.scan.sets is None else self.scan.sets
+        steps = np.column_stack([self.scan.steps + _WIDEST_STEP, np.unique(sets, return_inverse=True)[1]])
         table = np.full(steps.max(axis=0) + _WIDEST_STEP + 1, -1)
         table[tuple(steps.T)] = np.arange(len(steps))
         columns = []
-        for axis in np.eye(2, dtype=int):
+        for axis in np.eye(2, 3, dtype=int):
             found = (
                 [table[tuple((steps + sign * size * axis).T)] for sign in (1, -1)]
                 for size in range(1, _WIDEST_STEP + 1)
