@@ -11,7 +11,7 @@ import zmq
 
 from ulfd_drivers import protocol
 from ulfd_drivers.link import Link, LinkError, Timeouts
-from ulfd_drivers.protocol import Configure, Data, Fire, Fired, ReadoutInfo
+from ulfd_drivers.protocol import Configure, ControllerInfo, Data, Fire, Fired, PreparationOffer, ReadoutInfo
 
 # The longest wait for a message between two calls of `interrupt`, in seconds.
 _POLL = 0.05
@@ -76,6 +76,12 @@ class Devices:
     def most_echoes(self) -> int:
         """The largest number of echoes in a shot that both devices can handle."""
         return min(link.info.echoes if link.info else 1 for link in self._links)
+
+    @property
+    def preparations(self) -> PreparationOffer:
+        """The preparations that the controller can play."""
+        info = self._controller.info
+        return (isinstance(info, ControllerInfo) and info.preparations) or PreparationOffer()
 
     def configure(self, sequence: Configure) -> None:
         """Send the sequence to both devices, and wait until both are ready, so that the first shot cannot be missed."""

@@ -4,17 +4,19 @@ The *controller* plays the pulse sequence, and the *readout* digitises the senso
 """
 
 import json
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Annotated, Any, Literal
 
 import numpy as np
-from pydantic import BaseModel, ConfigDict, Field, TypeAdapter, ValidationError
+from pydantic import BaseModel, ConfigDict, Field, JsonValue, TypeAdapter, ValidationError
 from zlib_ng.zlib_ng import crc32
 
 PROTOCOL_VERSION = 1
 MAX_HEADER_BYTES = 256 * 2**10
 MAX_PAYLOAD_BYTES = 64 * 2**20
 MAX_CHANNELS = 1024
+# A device may have kept its limits in single precision.
+_ROUNDING = 1e-6
 
 Buffer = bytes | memoryview
 ShotKind = Literal["line", "noise", "navigator"]
@@ -22,6 +24,7 @@ Positive = Annotated[float, Field(gt=0)]
 Side = Annotated[int, Field(ge=1, le=512)]
 Count = Annotated[int, Field(ge=0)]
 Echoes = Annotated[int, Field(ge=1)]
+Amount = Annotated[float, Field(ge=0)]
 ChannelName = Annotated[str, Field(min_length=1, max_length=64)]
 
 SAMPLE_TYPES = {"int16": "<i2", "int32": "<i4", "float32": "<f4", "complex64": "<c8"}
@@ -48,16 +51,49 @@ class Hello(Message):
     type: Literal["hello"] = "hello"
 
 
+class PreparationOffer(Message):
+    """The preparations that a controller can play. A *preparation* is what happens before a shot's encoding.
+
+    `most` is how many it can hold at once. Each other field is the lowest and the highest value that it can set, in
+    tesla or seconds, or None if it cannot set that one at all.
+    """
+
+    most: Count = 0
+    polarising_field: tuple[Amount, Amount] | None = None
+    polarising_time: tuple[Amount, Amount] | None = None
+    evolution_field: tuple[Amount, Amount] | None = None
+    evolution_time: tuple[Amount, Amount] | None = None
+
+    def refusal(self, preparations: Sequence[Mapping[str, float]]) -> str | None:
+        """Why the controller cannot play these preparations, as a clause; or None if it can."""
+        if len(preparations) > self.most:
+            offered = f"holds at most {self.most}" if self.most else "offers no"
+            return f"the controller {offered} preparations, and the protocol has {len(preparations)}"
+        for number, preparation in enumerate(preparations):
+            for key, value in preparation.items():
+                if not isinstance(limits := getattr(self, key, None), tuple):
+                    return f"the controller cannot set the {key}, which preparation {number} states"
+                if not limits[0] * (1 - _ROUNDING) <= value <= limits[1] * (1 + _ROUNDING):
+                    unit = "T" if key.endswith("field") else "s"
+                    return (
+                        f"preparation {number} has the {key} {value:g} {unit}, but the controller offers "
+                        f"{limits[0]:g} to {limits[1]:g} {unit}"
+                    )
+        return None
+
+
 class ControllerInfo(Message):
     """The controller's answer to `Hello`.
 
-    boot:    any string that changes at each start of the device
-    echoes:  the most echoes that it can play in one shot
+    boot:          any string that changes at each start of the device
+    echoes:        the most echoes that it can play in one shot
+    preparations:  those that it can play; by default none
     """
 
     type: Literal["controller"] = "controller"
     boot: str
     echoes: Echoes = 1
+    preparations: PreparationOffer | None = None
 
 
 class ReadoutInfo(Message):
@@ -100,6 +136,8 @@ class Configure(Message):
     echo:               the kind of echo, if the site's configuration states it
     encoding_time:      the duration of the phase encoding, if the site's configuration states it
     echoes:             the number of echoes in each shot, which follow each other by `echo_spacing`
+    preparations:       those that the shots choose from. Each has only the keys that the protocol states
+    parameters:         the lab's own, just as the protocol gives them
     """
 
     type: Literal["configure"] = "configure"
@@ -115,6 +153,8 @@ class Configure(Message):
     encoding_time: Positive | None = None
     echoes: Echoes = 1
     echo_spacing: Positive | None = None
+    preparations: tuple[dict[str, Amount], ...] = ()
+    parameters: dict[str, JsonValue] = Field(default_factory=dict)
 
 
 class Ready(Message):
@@ -127,15 +167,17 @@ class Ready(Message):
 class Fire(Message):
     """From ulfd: asks the controller to queue a shot.
 
-    shot:  the number by which both devices refer to it
-    kind:  a line of k-space, a noise shot without signal, or a navigator, which has all gradients off
-    step:  a line's index along the two phase-encoded directions, counted from 0
+    shot:         the number by which both devices refer to it
+    kind:         a line of k-space, a noise shot without signal, or a navigator, which has all gradients off
+    step:         a line's index along the two phase-encoded directions, counted from 0
+    preparation:  the index of its preparation among those of `Configure`, if there are any
     """
 
     type: Literal["fire"] = "fire"
     shot: Count
     kind: ShotKind
     step: tuple[Count, Count] = (0, 0)
+    preparation: Count = 0
 
 
 class Fired(Message):
