@@ -1,15 +1,17 @@
 """Scans of the adult head, and their judgement against the truth. The benchmarks use it too."""
 
 from copy import copy
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import nibabel
 import numpy as np
-from scipy import ndimage
+from scipy import ndimage, special
 
 from ulfd.model.poses import as_poses
 from ulfd.signal.shots import assemble
+from ulfd_sim.anatomy import SOFTNESS, STEP, Anatomy
 from ulfd_sim.scan_file import in_order, recorded
+from ulfd_sim.scene import Scene
 from ulfd_sim.settings import Jump, Motion, Phantom, SimulatorSettings
 from ulfd_sim.sources import ContinuousSignal
 from ulfd_sim.true_image import true_image
@@ -19,11 +21,32 @@ ADULT = Phantom(shape="adult", falloff=0.14)
 EARS = -0.05
 
 
+@dataclass(frozen=True)
+class Altered(Scene):
+    """A scene whose head is `own`, in place of the phantom's anatomy."""
+
+    own: Anatomy | None = None
+
+    @property
+    def anatomy(self):
+        return self.own
+
+
+def grid_of(anatomy):
+    """The positions (X, Y, Z, 3) of its voxels, in the head's own frame."""
+    return anatomy.corner + STEP * np.moveaxis(np.indices(anatomy.densities.shape[:3], np.float32), 0, -1)
+
+
+def soft_inside(depth):
+    """The share of a voxel that lies inside a surface, from its depth below that, with an anatomy's soft edges."""
+    return special.ndtr(depth / SOFTNESS).astype(np.float32)
+
+
 class Sitting:
     """One head under one plan. Its signal is worked out once, for any number of scans."""
 
     def __init__(self, scene, steps, navigator_every=15):
-        self.scene, self._fired = scene, in_order(steps, 16, navigator_every)
+        self.scene, self._fired = scene, in_order(steps, 16, navigator_every, scene.field_cycles)
         self._signal = ContinuousSignal(scene, on_grid=True)
 
     def moving(self, motion):

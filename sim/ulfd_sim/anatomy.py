@@ -12,6 +12,7 @@ from scipy import ndimage
 
 from ulfd.compiling import compiled
 from ulfd.errors import InputError
+from ulfd_sim.relaxation import FLUID, GREY, SCALP, T1, WHITE
 
 # The side of the grid's voxels, in metres.
 STEP = 0.0015
@@ -32,12 +33,13 @@ class Anatomy:
 
     `densities` (X, Y, Z, tissues) are relative to water's, on cubic voxels of side `STEP`. `corner` (3,) is the centre
     of the first voxel in the head's own frame, in metres. `t2s` holds each tissue's T2 as a multiple of the setting
-    `physics.t2`.
+    `physics.t2`, and `t1s` its T1.
     """
 
     densities: np.ndarray
     corner: np.ndarray
     t2s: tuple[float, ...]
+    t1s: tuple[T1, ...]
 
     def at(self, points: np.ndarray) -> np.ndarray:
         """Each tissue's density (N, tissues) at `points` (N, 3) of the head's frame, interpolated trilinearly."""
@@ -110,7 +112,7 @@ def adult() -> Anatomy:
     white = core * (folds < 0.9) * ~ventricles
     fluid = cavity - brain + ventricles
     tissues = [0.9 * (head - bone) + 0.1 * (bone - cavity), fluid, 0.85 * (cavity - fluid - white), 0.68 * white]
-    return _centred(tissues, corner, (1.2, 15.0, 1.05, 0.85))
+    return _centred(tissues, corner, (1.2, 15.0, 1.05, 0.85), (SCALP, FLUID, GREY, WHITE))
 
 
 def _filled(vertices: np.ndarray, triangles: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
@@ -149,14 +151,14 @@ def from_nifti(path: Path) -> Anatomy:
     shape = tuple(np.ceil((box.max(axis=0) + _PADDING - corner) / STEP).astype(int))
     grid = nibabel.affines.from_matvec(STEP * np.eye(3), corner)
     values = ndimage.affine_transform(values, to_voxels @ grid, output_shape=shape, order=1)
-    return _centred([values / np.quantile(values[values > 0.1 * values.max()], 0.9)], corner, (1.0,))
+    return _centred([values / np.quantile(values[values > 0.1 * values.max()], 0.9)], corner, (1.0,), (GREY,))
 
 
-def _centred(tissues: list[np.ndarray], corner: np.ndarray, t2s: tuple[float, ...]) -> Anatomy:
+def _centred(tissues: list[np.ndarray], corner: np.ndarray, t2s: tuple[float, ...], t1s: tuple[T1, ...]) -> Anatomy:
     """Soften the tissues' edges, and move the grid into the head's own frame."""
     soft = np.stack([ndimage.gaussian_filter(t.astype(np.float32), SOFTNESS / STEP, truncate=3) for t in tissues], 3)
     points = corner + 2 * STEP * np.argwhere(soft[::2, ::2, ::2].sum(axis=3) > 0.2)
     crown = points[:, 2].max()
     cranium = points[points[:, 2] > crown - _CRANIUM]
     x, y, _ = (cranium.min(axis=0) + cranium.max(axis=0)) / 2
-    return Anatomy(soft, corner - [x, y - _FORWARD, crown - _CROWN], t2s)
+    return Anatomy(soft, corner - [x, y - _FORWARD, crown - _CROWN], t2s, t1s)

@@ -29,7 +29,7 @@ class Chirp:
     def __init__(
         self, scanner: Scanner, points: np.ndarray, cycles: np.ndarray, times: np.ndarray, ages: np.ndarray
     ) -> None:
-        self.times, self.ages, self.shares = times, ages, np.ones((1, len(times)), np.complex64)
+        self.shares = np.ones((1, len(times)), np.complex64)
         self._integrals: np.ndarray | None = None
         if not scanner.physics.changes_during_a_shot:
             return

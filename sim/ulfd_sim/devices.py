@@ -11,6 +11,7 @@ import threading
 import time
 from collections import Counter, deque
 from concurrent.futures import Future, ThreadPoolExecutor
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -19,12 +20,20 @@ from threadpoolctl import threadpool_limits
 
 from ulfd.daemon.config import SequenceSettings
 from ulfd.errors import InputError, UlfdError
+from ulfd.formats.preparations import PreparationSettings
+from ulfd.formats.yaml_settings import validate
 from ulfd.remote.endpoints import bindable
 from ulfd.remote.messages import pack, unpack
 from ulfd.sensors.array import SensorArray
 from ulfd_drivers import DeviceServer, protocol
 from ulfd_drivers.protocol import Buffer, Configure, Fire
-from ulfd_sim.electronics import Electronics, check_fault_channels, echo_offer, readout_description
+from ulfd_sim.electronics import (
+    Electronics,
+    check_fault_channels,
+    controller_description,
+    readout_description,
+    shot_length,
+)
 from ulfd_sim.levels import Levels
 from ulfd_sim.motion import Pose, pose_at
 from ulfd_sim.scene import Scene
@@ -34,7 +43,7 @@ from ulfd_sim.spins import GAMMA
 
 log = logging.getLogger("ulfd")
 
-_FIXED_WHILE_RUNNING = ("array", "endpoints", "readout")
+_FIXED_WHILE_RUNNING = ("array", "endpoints", "readout", "most_preparations")
 # A change in any of these sections calls for a new signal.
 _SCENE = ("geometry", "phantom", "sequence", "physics", "flaws", "motion")
 # Word of a spoiled shot follows its data after this many seconds.
@@ -82,9 +91,7 @@ class Devices:
         check_fault_channels(array, settings.faults)
         self._settings, self._array = settings, array
         try:
-            self._controller = DeviceServer(
-                bindable(settings.endpoints.controller), {"type": "controller"} | echo_offer(settings)
-            )
+            self._controller = DeviceServer(bindable(settings.endpoints.controller), controller_description(settings))
             self._readout = DeviceServer(bindable(settings.endpoints.readout), readout_description(settings, array))
             self._control = zmq.Socket[bytes](zmq.Context.instance(), zmq.REP)
             self._control.linger, self._control.maxmsgsize = 0, 2**20
@@ -100,6 +107,7 @@ class Devices:
         self._sequence: Configure | None = None
         self._ready_at: float | None = None
         self._controller_configured = False
+        self._parameters: dict[str, Any] = {}
         self._queue: deque[Fire] = deque()
         self._next_shot_at = self._stalled_until = self._offset_hz = 0.0
         self._fired: Counter[str] = Counter()
@@ -122,13 +130,15 @@ class Devices:
         configured = self._sequence.model_dump(include=set(SequenceSettings.model_fields), exclude_none=True)
         # Rounded as settings are, so that the same field does not pass for a new scene.
         configured["b0"] = float(f"{2 * np.pi * self._sequence.larmor / GAMMA:.12g}")
-        return Scene.of(self._array, settings, settings.sequence.model_copy(update=configured))
+        scene = Scene.of(self._array, settings, settings.sequence.model_copy(update=configured))
+        stated = (validate(PreparationSettings, each, "a preparation").stated for each in self._sequence.preparations)
+        return replace(scene, preparations=tuple(stated))
 
     def _prepare(self) -> None:
         """Start working out the signal in the background, unless the scene is the same as before."""
         scene, self._electronics = self._scene_of(self._settings), None
         scene.check()
-        if self._scene is None or any(vars(getattr(scene, key)) != vars(getattr(self._scene, key)) for key in _SCENE):
+        if self._scene is None or _signal_depends_on(scene) != _signal_depends_on(self._scene):
             if self._scene is not None:
                 self._signal.cancel()
             on_grid = self._settings.readout.samples == "demodulated"
@@ -163,7 +173,7 @@ class Devices:
             if request["type"] in ("configure", "stop"):
                 self._queue.clear()
             if request["type"] == "configure":
-                self._controller_configured = True
+                self._controller_configured, self._parameters = True, request["parameters"]
                 self._controller.send({"type": "ready", "id": request["id"]})
             elif request["type"] == "fire":
                 self._queue.append(Fire(**request))
@@ -190,9 +200,9 @@ class Devices:
         if count == faults.restart_at:
             self._restart()
             return
-        if not self._controller_configured or not all(
-            np.less(shot.step, (self._sequence or settings.sequence).matrix[1:])
-        ):
+        assert self._scene
+        counts = (*self._scene.matrix[1:], len(self._scene.field_cycles))
+        if not self._controller_configured or not all(np.less((*shot.step, shot.preparation), counts)):
             self._controller.send({"type": "error", "message": "the shot does not belong to a configured sequence"})
             return
         self._fired[shot.kind] += 1
@@ -215,7 +225,7 @@ class Devices:
         if settings.pace == "real-time" and self._sequence:
             # A noise shot needs no polarising pulse, so it lasts no longer than its record.
             longest = -2 * self._sequence.first_sample_time if shot.kind == "noise" else np.inf
-            self._next_shot_at = time.monotonic() + min(settings.shot_time, longest)
+            self._next_shot_at = time.monotonic() + min(shot_length(self._scene, settings, shot), longest)
 
     def _prepared_pose(self, shot: Fire) -> Pose:
         """The head's pose in this shot. A signal that is not yet known is worked out with those of the queued shots."""
@@ -256,7 +266,7 @@ class Devices:
         if request["command"] == "head_pose":
             pose = pose_at(self._settings.motion, self._shots_since_motion)
             return pack({"ok": True, "transform": pose.from_rest(self._settings.phantom).round(12).tolist()})
-        return pack({"ok": True, "fired": self._fired, "ready": self._signal.done()})
+        return pack({"ok": True, "fired": self._fired, "ready": self._signal.done(), "parameters": self._parameters})
 
     def _truth(self) -> dict[str, Any]:
         """The SNR follows from the signal, so it is left out while that is still being worked out."""
@@ -285,6 +295,10 @@ class Devices:
         self._settings = settings
         self._prepare()
         log.info("changed: %s", json.dumps(changes))
+
+
+def _signal_depends_on(scene: Scene) -> list[object]:
+    return [*(vars(getattr(scene, key)) for key in _SCENE), scene.field_cycles]
 
 
 def _only_places_the_head(motion: dict[str, Any] | None) -> bool:

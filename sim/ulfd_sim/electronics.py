@@ -4,13 +4,14 @@ import numpy as np
 
 from ulfd.errors import InputError
 from ulfd.sensors.array import SensorArray, channel_key
+from ulfd.signal.sequence import GUARD
 from ulfd_drivers.protocol import SAMPLE_TYPES, Configure, Fire
 from ulfd_sim.flaws import shot_factors
 from ulfd_sim.levels import Levels, full_scale_flux
 from ulfd_sim.motion import AT_REST, Pose
 from ulfd_sim.response import ChannelResponse
 from ulfd_sim.room import RoomFields, reference_names
-from ulfd_sim.scene import complex_noise
+from ulfd_sim.scene import Scene, complex_noise
 from ulfd_sim.settings import Faults, SimulatorSettings
 from ulfd_sim.sources import ContinuousSignal
 
@@ -20,6 +21,13 @@ _MAINS = 50.0
 _NOISY_FACTOR = 10
 _JUMP = 300
 _DECAY_TIME = 0.008
+# The lowest and the highest value that the controller offers for each key of a preparation, in tesla and seconds.
+_LIMITS = {
+    "polarising_field": (0.001, 0.2),
+    "polarising_time": (0.005, 15.0),
+    "evolution_field": (0.0, 0.2),
+    "evolution_time": (0.0, 5.0),
+}
 
 
 def _channel_indices(array: SensorArray, names: tuple[str, ...]) -> list[int]:
@@ -181,6 +189,21 @@ def readout_description(settings: SimulatorSettings, array: SensorArray) -> dict
         "full_scale": 0.9999 * full_scale_flux(settings) / sample_scale(settings),
         **in_the_laboratory,
     } | echo_offer(settings)
+
+
+def controller_description(settings: SimulatorSettings) -> dict[str, object]:
+    """The controller's answer to the daemon's `hello`: the echo trains and the preparations that it can play."""
+    offer = {"preparations": {"most": settings.most_preparations, **_LIMITS}} if settings.most_preparations else {}
+    return {"type": "controller", **offer} | echo_offer(settings)
+
+
+def shot_length(scene: Scene, settings: SimulatorSettings, shot: Fire) -> float:
+    """How long a line or a navigator lasts, in seconds. A stated polarising time takes the place of `shot_time`."""
+    preparation, sequence = scene.stated_sequence.preparation(shot.preparation), scene.sequence
+    if preparation.polarising_time is None:
+        return settings.shot_time + preparation.duration
+    records = sequence.echo_delays[-1] + (sequence.matrix[0] + 2 * GUARD) * sequence.dwell
+    return preparation.duration + scene.scanner.encoding_time + records
 
 
 def echo_offer(settings: SimulatorSettings) -> dict[str, object]:

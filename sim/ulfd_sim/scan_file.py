@@ -1,6 +1,7 @@
 """A simulated scan and its truth as files, without the devices."""
 
 import json
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
@@ -12,9 +13,10 @@ from ulfd.sensors.array import SensorArray
 from ulfd.signal.scan import ReadoutFacts
 from ulfd.signal.shots import Shot
 from ulfd_drivers.protocol import Configure, Fire
-from ulfd_sim.electronics import Electronics, check_fault_channels
+from ulfd_sim.electronics import Electronics, check_fault_channels, shot_length
 from ulfd_sim.levels import Levels
 from ulfd_sim.motion import Pose, pose_at
+from ulfd_sim.relaxation import FULL, GREY, FieldCycle
 from ulfd_sim.room import reference_names
 from ulfd_sim.scene import Scene
 from ulfd_sim.settings import SimulatorSettings
@@ -48,7 +50,7 @@ def write_scan(
     if block:
         wanted &= ((cycles >= -(block // 2)) & (cycles < block - block // 2)).all(axis=1)
     steps = scene.every_step[wanted][np.argsort(radii[wanted].round(8), kind="stable")]
-    fired = in_order(steps, noise_shots if settings.snr else 0, navigator_every)
+    fired = in_order(steps, noise_shots if settings.snr else 0, navigator_every, scene.field_cycles)
     signal = ContinuousSignal(scene, on_grid=True)
     (shots, poses), levels = recorded(signal, settings, fired), Levels.of(settings, scene, signal.unit_snr_noise)
     layout = (sequence.matrix, sequence.voxel_size, scene.stated_sequence)
@@ -66,17 +68,21 @@ def write_scan(
     return truth, levels
 
 
-def in_order(steps: np.ndarray, noise_shots: int, navigator_every: int) -> list[Fire]:
+def in_order(
+    steps: np.ndarray, noise_shots: int, navigator_every: int, field_cycles: Sequence[FieldCycle] = (FULL,)
+) -> list[Fire]:
     """The shots of a scan in the order of firing: `noise_shots` noise shots, then the lines at `steps` (K, 2).
 
-    Unless `navigator_every` is 0, a navigator comes before each run of so many lines, and one after the last.
+    Each line is taken after each of the `field_cycles` in turn. Unless `navigator_every` is 0, a navigator
+    comes before each run of so many shots, and one after the last. Navigators get the strongest preparation.
     """
-    navigator = [Fire(shot=0, kind="navigator")] if navigator_every else []
+    strongest = int(np.argmax([cycle.magnetisation(GREY) for cycle in field_cycles]))
+    navigator = [Fire(shot=0, kind="navigator", preparation=strongest)] if navigator_every else []
     fired = [Fire(shot=0, kind="noise")] * noise_shots
-    for index, step in enumerate(steps.tolist()):
+    for index, step in enumerate(np.repeat(steps, len(field_cycles), axis=0).tolist()):
         if navigator_every and index % navigator_every == 0:
             fired += navigator
-        fired.append(Fire(shot=0, kind="line", step=step))
+        fired.append(Fire(shot=0, kind="line", step=step, preparation=index % len(field_cycles)))
     return fired + navigator
 
 
@@ -91,9 +97,10 @@ def recorded(signal: ContinuousSignal, settings: SimulatorSettings, fired: list[
     demodulated = settings.changed({"readout": {"samples": "demodulated"}})
     electronics = Electronics(signal, demodulated, _on_grid(signal.scene.sequence))
     random, faults, shots = np.random.default_rng([settings.seed, 0]), settings.faults, []
-    for index, (shot, pose, count) in enumerate(zip(fired, poses, counts, strict=True)):
+    lengths = [(shot.kind != "noise") * shot_length(signal.scene, settings, shot) for shot in fired[:-1]]
+    for index, (shot, pose, time) in enumerate(zip(fired, poses, np.cumsum([0, *lengths]).tolist(), strict=True)):
         train = electronics.record(shot, faults.offset_hz + index * faults.drift_hz_per_shot, random, pose)
-        shots.append(Shot.of_train(shot.kind, shot.step, train, count * settings.shot_time))
+        shots.append(Shot.of_train(shot.kind, shot.step, train, time, shot.preparation))
     return shots, poses
 
 

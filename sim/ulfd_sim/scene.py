@@ -1,5 +1,6 @@
 """One phantom in one scanner under one sequence: its scans, and the truth about them."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -13,11 +14,12 @@ from ulfd.errors import InputError
 from ulfd.sensors.array import SensorArray
 from ulfd.signal.averaging import average_lines
 from ulfd.signal.scan import Scan, Shape
-from ulfd.signal.sequence import StatedSequence
+from ulfd.signal.sequence import Preparation, StatedSequence
 from ulfd_sim import phantoms
 from ulfd_sim.anatomy import Anatomy, adult, from_nifti
 from ulfd_sim.flaws import as_received, shot_factors, true_array
 from ulfd_sim.motion import AT_REST, Pose, furthest_shift, moved
+from ulfd_sim.relaxation import FULL, FieldCycle, Samples
 from ulfd_sim.settings import Flaws, Motion, Phantom, Physics, SimulatorSettings, Triple, TrueGeometry
 from ulfd_sim.signal import EllipsoidSignal, HeadSignal, Integrand
 from ulfd_sim.spins import Scanner
@@ -36,7 +38,8 @@ class Scene:
 
     `array` is the helmet as ulfd is told of it, and `flaws` say how the real one differs. The other fields are sections
     of the settings. In the shapes below, C counts channels and K counts lines. A line is addressed by its `step`: its
-    index along the two phase-encoded axes. Signals are fluxes in webers, for water that is magnetised to 1 A/m.
+    index along the two phase-encoded axes. Signals are fluxes in webers, for water that the scanner's usual
+    `polarising_field` magnetises to 1 A/m. The `preparations` may leave it with less, or with more.
     """
 
     array: SensorArray
@@ -46,6 +49,8 @@ class Scene:
     physics: Physics = Physics()  # noqa: RUF009
     flaws: Flaws = Flaws()  # noqa: RUF009
     motion: Motion = Motion()  # noqa: RUF009
+    preparations: tuple[Preparation, ...] = ()
+    polarising_field: float = SimulatorSettings().polarising_field
 
     @classmethod
     def of(cls, array: SensorArray, settings: SimulatorSettings, sequence: SequenceSettings | None = None) -> "Scene":
@@ -58,6 +63,8 @@ class Scene:
             settings.physics_in_effect,
             settings.flaws_in_effect,
             settings.motion,
+            tuple(each.stated for each in settings.preparations),
+            settings.polarising_field,
         )
 
     @property
@@ -69,6 +76,27 @@ class Scene:
     def voxel_size(self) -> Triple:
         """The nominal sides of a voxel, in metres."""
         return self.sequence.voxel_size
+
+    @property
+    def field_cycles(self) -> list[FieldCycle]:
+        """Each preparation with all its values filled in. Without any, there is one that polarises the spins fully."""
+        return [FieldCycle.of(each, self.polarising_field, self.sequence.b0) for each in self.preparations] or [FULL]
+
+    def eddy_share(self, cycle: FieldCycle) -> float:
+        """The walls' eddy field after this cycle, as a multiple of the one that follows the usual polarising pulse.
+
+        Each step of the field starts eddy currents in proportion to it. Those of the first step decay during the
+        evolution. The share is rounded, because each one costs a sum over the spins.
+        """
+        if not self.physics.eddy_field:
+            return 1.0
+        left, low = float(self.scanner.decays.eddy(np.array(cycle.evolution_time))), cycle.evolution_field
+        return round(((cycle.polarising_field - low) * left + low) / cycle.usual_field, 2)
+
+    def with_eddy_share(self, share: float) -> "Scene":
+        """The scene with its eddy field multiplied by `share`, and with no preparations."""
+        physics = self.physics.model_copy(update={"eddy_field": self.physics.eddy_field * share})
+        return self if share == 1 else replace(self, physics=physics, preparations=())
 
     @cached_property
     def scanner(self) -> Scanner:
@@ -111,7 +139,10 @@ class Scene:
             )
         decays = self.scanner.decays
         eddy = self.physics.eddy_field * decays.eddy(np.array(decays.switch - decays.encoding_time))
-        if not eddy <= _STRONGEST_EDDY_FIELD * self.sequence.b0:
+        if (
+            not (eddy := eddy * max(map(self.eddy_share, self.field_cycles)))
+            <= _STRONGEST_EDDY_FIELD * self.sequence.b0
+        ):
             raise InputError(
                 f"the eddy field would be {eddy * 1e6:.3g} µT as the encoding begins; at most "
                 f"{_STRONGEST_EDDY_FIELD:.0%} of B0 can be simulated. Lower physics.eddy_field, which is its size at "
@@ -138,45 +169,49 @@ class Scene:
         return np.argwhere(np.ones(self.matrix[1:]))
 
     @cached_property
-    def _head_signal(self) -> HeadSignal:
+    def head_signal(self) -> HeadSignal:
+        """The flux that the scene's head sends through the true coils. It takes some seconds to set up."""
         assert self.anatomy
         rest, margin = AT_REST.matrix(self.phantom), furthest_shift(self.motion, _HEAD_RADIUS)
         return HeadSignal(self._integrand, self.anatomy, rest, margin)
 
-    def _train_times(self, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The sample times of all echoes in a row: counted from each echo's own centre, and from the first echo's."""
-        delays = self.sequence.echo_delays
-        return np.tile(times, len(delays)), np.add.outer(delays, times).ravel()
-
     def trains(self, steps: np.ndarray, times: np.ndarray | None = None, pose: Pose = AT_REST) -> np.ndarray:
         """The noiseless signal (K, echoes, C, times) of the lines at `steps` (K, 2), with a head in `pose`.
 
-        `times` are in seconds from each echo's centre, and default to those of the k-space samples.
+        `times` are in seconds from each echo's centre, and default to those of the k-space samples. The spins are
+        fully polarised.
         """
         if times is None:
             times = (np.arange(self.matrix[0]) - self.matrix[0] // 2) * self.sequence.dwell
-        cycles = steps - np.array(self.matrix[1:]) // 2
-        if self.anatomy:
-            lines = self._head_signal.lines(cycles, *self._train_times(times), pose.matrix(self.phantom))
-        else:
-            lines = self.signal.lines(cycles, *self._train_times(times))
-        return as_received(lines, self.array, self.flaws).reshape(*lines.shape[:2], -1, len(times)).swapaxes(1, 2)
+        return self.prepared_trains(steps, times, pose, [FULL])[:, 0]
 
-    def navigator_train(self, times: np.ndarray, pose: Pose = AT_REST) -> np.ndarray:
-        """The noiseless signal (echoes, C, times) of a navigator, which is a shot with every gradient off."""
-        if self.anatomy:
-            line = self._head_signal.navigator(*self._train_times(times), pose.matrix(self.phantom))
+    def prepared_trains(
+        self, steps: np.ndarray | None, times: np.ndarray, pose: Pose, field_cycles: Sequence[FieldCycle]
+    ) -> np.ndarray:
+        """The same as `trains` after each of the `field_cycles`, with the shape (K, cycles, echoes, C, times).
+
+        Without `steps` it gives one navigator, which is a shot with every gradient off. The eddy field is this scene's
+        own, whatever the cycles.
+        """
+        samples = Samples.of(times, self.sequence.echo_delays, field_cycles)
+        placement = pose.matrix(self.phantom)
+        if steps is None:
+            lines = (
+                self.head_signal.navigator(samples, placement) if self.anatomy else self.signal.navigator(samples)
+            )[None]
         else:
-            line = self.signal.navigator(*self._train_times(times))
-        return as_received(line, self.array, self.flaws).reshape(len(line), -1, len(times)).swapaxes(0, 1)
+            k = steps - np.array(self.matrix[1:]) // 2
+            lines = self.head_signal.lines(k, samples, placement) if self.anatomy else self.signal.lines(k, samples)
+        received = as_received(lines, self.array, self.flaws)
+        return np.moveaxis(received.reshape(*lines.shape[:2], len(field_cycles), -1, len(times)), 1, 3)
 
     def lines(self, steps: np.ndarray, times: np.ndarray | None = None) -> np.ndarray:
         """The first echo (K, C, times) of `trains`, with the object at rest."""
         return self.trains(steps, times)[:, 0]
 
     def navigator(self, times: np.ndarray) -> np.ndarray:
-        """The first echo (C, times) of `navigator_train`, with the object at rest."""
-        return self.navigator_train(times)[0]
+        """The first echo (C, times) of a navigator, with the object at rest and fully polarised."""
+        return self.prepared_trains(None, times, AT_REST, [FULL])[0, 0, 0]
 
     @cached_property
     def every_line(self) -> np.ndarray:
@@ -227,7 +262,7 @@ class Scene:
     def unit_snr_noise(self) -> np.ndarray:
         """The standard deviation (C,) of a k-space sample's noise at which a full scan has an SNR of 1."""
         if self.anatomy:
-            return self._noise_for(self._head_signal.voxel_power(AT_REST.matrix(self.phantom)) * np.prod(self.matrix))
+            return self._noise_for(self.head_signal.voxel_power(AT_REST.matrix(self.phantom)) * np.prod(self.matrix))
         return self.noise_at_unit_snr(self.every_line)
 
     def scan(
@@ -239,6 +274,8 @@ class Scene:
         correlation: np.ndarray | None = None,
     ) -> Scan:
         """A scan of the lines at `steps` (every line by default), with white noise alone and repeats averaged.
+
+        The spins are fully polarised, whatever the scene's preparations.
 
         Without an `snr` it is noiseless. `correlation` (C, C) is the noise's covariance across channels, in units of
         its variance at that SNR; a mean diagonal of 1 keeps the SNR.
@@ -259,12 +296,12 @@ class Scene:
             noise = np.hstack(list(shots[:noise_shots])) if noise_shots else None
         lines, steps, averages, order = average_lines(lines, steps)
         scan = Scan(self.array.names, self.matrix, lines, steps, averages, self.voxel_size, noise)
-        return replace(scan, sequence=self.stated_sequence, order=order)
+        return replace(scan, sequence=replace(self.stated_sequence, preparations=()), order=order)
 
     @property
     def stated_sequence(self) -> StatedSequence:
-        """What a plain ISMRMRD header says of the sequence: the Larmor frequency and the dwell time, and no more."""
-        return StatedSequence(self.sequence.larmor, self.sequence.dwell)
+        """What a plain ISMRMRD header says of the sequence: the Larmor frequency, the dwell time, any preparations."""
+        return StatedSequence(self.sequence.larmor, self.sequence.dwell, preparations=self.preparations)
 
     @cached_property
     def probes(self) -> tuple[np.ndarray, np.ndarray]:
@@ -300,6 +337,8 @@ class Scene:
             document |= {"sphere_centre_m": self.phantom.centre, "sphere_radius_m": self.phantom.radius}
         if self.phantom.shape == "head":
             document["marker_m"] = self.parts[-1].centre.tolist()
+        if self.preparations:
+            document["preparations"] = [each.document() for each in self.preparations]
         if self.phantom.shape != "none":
             document["probe_voxels"], document["probe_positions_m"] = (each[:400].tolist() for each in self.probes)
         return document

@@ -8,8 +8,9 @@ from pydantic import AfterValidator, Field, model_validator
 
 from ulfd.daemon.config import ArraySettings, Endpoint, SequenceSettings
 from ulfd.errors import InputError
+from ulfd.formats.preparations import Preparations
 from ulfd.formats.yaml_settings import Settings, validate
-from ulfd.limits import MAX_ECHOES
+from ulfd.limits import MAX_ECHOES, MAX_PREPARATIONS
 from ulfd.remote import endpoints
 from ulfd.sensors.array import SensorArray
 from ulfd.units import Duration, FieldStrength, Frequency, Length, NoiseDensity, between, share_up_to
@@ -227,6 +228,8 @@ class SimulatorSettings(Settings):
     electronics: RawElectronics = RawElectronics()
     array: SimulatedArray = SimulatedArray()
     sequence: SequenceSettings = SequenceSettings()
+    preparations: Preparations = ()
+    most_preparations: int = Field(default=MAX_PREPARATIONS, ge=0, le=MAX_PREPARATIONS)
     geometry: TrueGeometry = TrueGeometry()
     phantom: Phantom = Phantom()
     motion: Motion = Motion()

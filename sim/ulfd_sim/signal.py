@@ -2,8 +2,9 @@
 
     Ψ_j(k, t) = ∫ flux_j(r) M(r) exp(−i (echo phase + encoding phase(k) + frequency · t) − t / T2) d³r
 
-Here flux_j is what a unit moment that precesses at r sends through coil j, and M is the magnetisation. `spins` gives
-the phases and the frequency. Time is zero at the centre of each echo, and densities are those at the first echo's.
+Here flux_j is what a unit moment that precesses at r sends through coil j, and M is the magnetisation that the
+preparation leaves. `spins` gives the phases and the frequency. Time is zero at the centre of each echo, and densities
+are those at the first echo's.
 
 Ellipsoids are summed by Gauss quadrature, and heads on a lattice. Either way the points lie in layers of equal
 frequency, so that one sum over a layer serves every sample of the readout. Fields that change during the readout add a
@@ -27,6 +28,7 @@ from ulfd_sim.chirp import Chirp, navigator_phase
 from ulfd_sim.motion import moved
 from ulfd_sim.phantoms import Ellipsoid
 from ulfd_sim.quadrature import Layers, Surface, polynomial_degree
+from ulfd_sim.relaxation import Samples
 from ulfd_sim.spins import Scanner, Spins
 
 # Lines are taken in groups of like fineness, so that the central ones need few nodes.
@@ -80,31 +82,30 @@ class EllipsoidSignal:
             parts,
         )
 
-    def lines(self, cycles: np.ndarray, times: np.ndarray, ages: np.ndarray) -> np.ndarray:
-        """The signal (K, C, times) of the lines whose phase encoding is `cycles` (K, 2) per field of view.
-
-        `times` are in seconds from the echo's centre, and by each of them the spins have relaxed for `ages`.
-        """
-        lines = np.zeros((len(cycles), self._channels, len(times)), np.complex64)
+    def lines(self, cycles: np.ndarray, samples: Samples) -> np.ndarray:
+        """The signal (K, C, samples) of the lines whose phase encoding is `cycles` (K, 2) per field of view."""
+        lines = np.zeros((len(cycles), self._channels, len(samples.times)), np.complex64)
         if not self._parts:
             return lines
         turning = np.array([self._turning(part, cycles) for part in self._parts])
         layers = [Layers(part, self._scanner.frequency) for part in self._parts]
         with threadpool_limits(1, "blas"):
-            chirp = Chirp(self._scanner, self._parts[0].sample(), cycles, times, ages)
+            chirp = Chirp(self._scanner, self._parts[0].sample(), cycles, samples.times, samples.ages)
             for group in np.array_split(np.argsort(turning[0]), -(-len(cycles) // _LINES_AT_ONCE)):
-                lines[group] = self._group(layers, turning[:, group].max(axis=1), cycles[group], chirp)
+                lines[group] = self._group(layers, turning[:, group].max(axis=1), cycles[group], chirp, samples)
         return lines
 
-    def _group(self, layers: list[Layers], turning: np.ndarray, cycles: np.ndarray, chirp: Chirp) -> np.ndarray:
-        times, ages = chirp.times, chirp.ages
+    def _group(
+        self, layers: list[Layers], turning: np.ndarray, cycles: np.ndarray, chirp: Chirp, samples: Samples
+    ) -> np.ndarray:
+        times = samples.times
         rules = [_surfaces(layer, phase, times) for layer, phase in zip(layers, turning, strict=True)]
         surfaces = list(chain.from_iterable(rules))
         sums = np.empty((len(surfaces), len(chirp.shares), len(cycles), self._channels), np.complex64)
         thread_map(lambda i: self._sum_over(surfaces[i], cycles, chirp, sums[i]), range(len(surfaces)))
         courses = np.vstack(
             [
-                _course(part, np.array([s.frequency for s in rule]), times, ages)
+                _course(part, np.array([s.frequency for s in rule]), samples)
                 for part, rule in zip(self._parts, rules, strict=True)
             ]
         )
@@ -112,16 +113,16 @@ class EllipsoidSignal:
         halves = thread_map(lambda half: half.T @ courses, np.array_split(sums.reshape(len(courses), -1), 2, axis=1))
         return np.vstack(halves).reshape(*sums.shape[2:], -1)
 
-    def navigator(self, times: np.ndarray, ages: np.ndarray) -> np.ndarray:
-        """The signal (C, times) with every gradient off. `times` and `ages` are as for `lines`."""
-        total = np.zeros((self._channels, len(times)), np.complex64)
+    def navigator(self, samples: Samples) -> np.ndarray:
+        """The signal (C, samples) with every gradient off."""
+        total = np.zeros((self._channels, len(samples.times)), np.complex64)
         for part in self._parts:
             for surface in _surfaces(Layers(part, self._scanner.frequency), _profile_phase(part), np.zeros(1)):
                 spins = self._scanner.spins(surface.points)
                 real, imaginary = self._flux(spins, surface.volumes, read_gradient=0)
-                course = _course(part, spins.frequency(read_gradient=0), times, ages)
+                course = _course(part, spins.frequency(read_gradient=0), samples)
                 if self._scanner.physics.eddy_field:
-                    course *= np.exp(-1j * navigator_phase(spins, times, ages))
+                    course *= np.exp(-1j * navigator_phase(spins, samples.times, samples.ages))
                 total += (real + 1j * imaginary) @ course
         return total
 
@@ -157,10 +158,10 @@ def _profile_phase(part: Ellipsoid) -> float:
     return _PROFILE_WAVENUMBER * float(np.linalg.norm(part.axes, 2))
 
 
-def _course(part: Ellipsoid, frequencies: np.ndarray, times: np.ndarray, ages: np.ndarray) -> np.ndarray:
+def _course(part: Ellipsoid, frequencies: np.ndarray, samples: Samples) -> np.ndarray:
     """How spins of each frequency turn and decay in time (frequencies, times), weighted by the part's density."""
-    phase = np.outer(frequencies, times).astype(np.float32)
-    return (np.cos(phase) - 1j * np.sin(phase)) * part.added_density(ages).astype(np.float32)
+    phase = np.outer(frequencies, samples.times).astype(np.float32)
+    return (np.cos(phase) - 1j * np.sin(phase)) * part.added_density(samples).astype(np.float32)
 
 
 @dataclass(frozen=True)
@@ -190,12 +191,16 @@ class HeadSignal:
         spins = self._scanner.spins(points)
         return _Layer(frequency, spins, np.ascontiguousarray(self._flux(spins, volumes, 1).T).view("c8")[..., 0])
 
-    def lines(self, cycles: np.ndarray, times: np.ndarray, ages: np.ndarray, placement: np.ndarray) -> np.ndarray:
-        """The signal (K, C, times) of the head in `placement`. The other arguments are as for ellipsoids."""
-        to_head = np.linalg.inv(placement)
+    def _strengths(self, samples: Samples) -> np.ndarray:
+        """The share (tissues, T) of each tissue's full signal that each sample has."""
+        return np.array(list(map(samples.strength, self._anatomy.t1s, self._t2s)))
+
+    def lines(self, cycles: np.ndarray, samples: Samples, placement: np.ndarray) -> np.ndarray:
+        """The signal (K, C, samples) of the head in `placement`. The other arguments are as for ellipsoids."""
+        to_head, times, ages = np.linalg.inv(placement), samples.times, samples.ages
         waves = np.exp(-1j * np.outer([layer.frequency for layer in self._layers], times))
         chirp = Chirp(self._scanner, moved(placement, self._anatomy.sample()), cycles, times, ages)
-        courses = waves[:, None, None] * chirp.shares[:, None] * np.exp(-ages / self._t2s[:, None])
+        courses = waves[:, None, None] * chirp.shares[:, None] * self._strengths(samples)
         courses = courses.reshape(-1, len(times)).astype(np.complex64)
 
         def some_lines(some: np.ndarray) -> np.ndarray:
@@ -211,8 +216,9 @@ class HeadSignal:
         densities = self._anatomy.at(moved(to_head, layer.spins.points)).T
         return np.array([_tissue_sums(layer, densities, phase) for phase in chirp.phases(layer.spins, cycles)])
 
-    def navigator(self, times: np.ndarray, ages: np.ndarray, placement: np.ndarray) -> np.ndarray:
-        """The signal (C, times) with every gradient off, for which coarse cells that move with the head are enough."""
+    def navigator(self, samples: Samples, placement: np.ndarray) -> np.ndarray:
+        """The signal (C, samples) with the gradients off, for which coarse cells that move with the head are enough."""
+        times, ages, strengths = samples.times, samples.ages, self._strengths(samples)
 
         def of_tissue(tissue: int) -> np.ndarray:
             centroids, contents = self._anatomy.cells[tissue]
@@ -222,13 +228,13 @@ class HeadSignal:
                 real, imaginary = self._flux(spins, contents, 0)
                 phase = np.outer(frequency, times).astype(np.float32) + navigator_phase(spins, times, ages)
                 course = np.cos(phase) - 1j * np.sin(phase)
-                return (real + 1j * imaginary) @ course * np.exp(-ages / self._t2s[tissue])
+                return (real + 1j * imaginary) @ course * strengths[tissue]
             widest, nodes = np.abs(frequency).max() + 1e-9, chebyshev.chebpts1(_NAVIGATOR_DEGREE + 1)
             # The frequencies differ little, so each one's course is a short series in it.
             series = chebyshev.chebfit(nodes, np.exp(-1j * widest * np.outer(nodes, times)), _NAVIGATOR_DEGREE)
             terms = chebyshev.chebvander(frequency / widest, _NAVIGATOR_DEGREE).astype(np.float32)
             real, imaginary = self._flux(spins, contents, 0) @ terms
-            return (real + 1j * imaginary) @ series * np.exp(-ages / self._t2s[tissue])
+            return (real + 1j * imaginary) @ series * strengths[tissue]
 
         with threadpool_limits(1, "blas"):
             return np.sum(thread_map(of_tissue, range(len(self._t2s))), axis=0).astype(np.complex64)

@@ -10,10 +10,11 @@ _FINEST_STEP = 0.002
 _MARGIN = 0.02
 
 
-def true_image(scene: Scene, points: np.ndarray, pose: Pose | None = None) -> np.ndarray:
+def true_image(scene: Scene, points: np.ndarray, pose: Pose | None = None, tissues: slice = slice(None)) -> np.ndarray:
     """The size of the magnetisation (N,) at `points` (N, 3) of the array frame, with the head in `pose`.
 
-    It is blurred as a Hann window in k-space blurs an image, for voxels like the one at the isocentre.
+    It is blurred as a Hann window in k-space blurs an image, for voxels like the one at the isocentre. The spins
+    are fully polarised, and only the anatomy's chosen `tissues` count.
     """
     assert scene.anatomy
     finer = np.ceil(np.array(scene.voxel_size) / _FINEST_STEP)
@@ -24,7 +25,9 @@ def true_image(scene: Scene, points: np.ndarray, pose: Pose | None = None) -> np
     low = cells.min(axis=0) - margin
     shape = [fft.next_fast_len(int(side)) for side in cells.max(axis=0) + margin - low]
     grid = (np.indices(shape).reshape(3, -1).T + low) @ axes.T
-    density = scene.anatomy.at(moved(np.linalg.inv(placement), grid)).sum(axis=1) * scene.magnetisation(grid)
+    density = scene.anatomy.at(moved(np.linalg.inv(placement), grid))[:, tissues].sum(axis=1) * scene.magnetisation(
+        grid
+    )
     x, y, z = (
         np.cos(np.pi * np.clip(fft.fftfreq(n) * f, -0.5, 0.5)).astype(np.float32) ** 2
         for n, f in zip(shape, finer, strict=True)

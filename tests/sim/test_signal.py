@@ -9,6 +9,7 @@ from ulfd.daemon.config import SequenceSettings
 from ulfd.formats.mrd.read import read_scan
 from ulfd_sim import pickup
 from ulfd_sim.quadrature import Layers
+from ulfd_sim.relaxation import Samples
 from ulfd_sim.scene import Scene
 from ulfd_sim.settings import REALISTIC, Phantom, Physics, TrueGeometry
 
@@ -50,14 +51,15 @@ def test_a_small_ball_gives_the_signal_of_the_spin_at_its_centre(echo):
     flux = pickup.flux(MAGNETOMETERS, centre, pickup.rotating_moments(spins.field(), scene.scanner.magnets.axes))
     phase = spins.echo_phase() + spins.encoding_phase(cycles)[0] + spins.frequency() * times
     expected = (flux[0] + 1j * flux[1]) * np.exp(-1j * phase - times / 0.1) * 4 / 3 * np.pi * 1e-12
-    assert np.abs(scene.signal.lines(cycles, times, times)[0] - expected).max() < 3e-3 * np.abs(expected).max()
+    assert np.abs(scene.signal.lines(cycles, Samples(times, times))[0] - expected).max() < 3e-3 * np.abs(expected).max()
 
 
 def test_each_tissue_relaxes_at_its_own_rate():
     scene = Scene(MAGNETOMETERS, phantom=Phantom(shape="head"), physics=Physics(t2=0.08), **QUICK)
     brain, ventricle = scene.parts[2:4]
+    later = Samples(np.zeros(1), np.array([0.03]))
     for part, density, t2 in [(brain, 0.65, 0.08), (ventricle, 1.25, 1.2)]:
-        there = sum(other.added_density(0.03) for other in scene.parts if other.contains(part.centre))
+        there = sum(other.added_density(later)[0] for other in scene.parts if other.contains(part.centre))
         assert there == pytest.approx(density * np.exp(-0.03 / t2))
 
 
