@@ -7,23 +7,19 @@ from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any, Literal
+from typing import TYPE_CHECKING, Annotated, Literal
 
 import typer
 
 from ulfd.calibration.options import DEFAULT_DRIFT_TOLERANCE, DEFAULT_TOLERANCE, Method, ModelChoice, Options
 from ulfd.cli.array import ArraySource, CoilTypes, Exclude, array_from_options
-from ulfd.cli.terminal import REJECTED, AsJson, Untrusted, print_json, print_rows, printable, quantity, warnings_so_far
+from ulfd.cli.terminal import REJECTED, AsJson, Untrusted, print_json, print_rows, printable, quantity
 from ulfd.errors import InputError, warn
 from ulfd.signal.sequence import ENCODING_TIMES, Echo
 
 if TYPE_CHECKING:
     from ulfd.calibration.channels import ChannelFault
     from ulfd.calibration.result import Calibration
-    from ulfd.formats.results.provenance import Provenance
-    from ulfd.reconstruction.checked import CheckedImage
-    from ulfd.signal.scan import Scan
-    from ulfd.volumes import Volume
 
 ScanFile = Annotated[Path, typer.Argument(metavar="SCAN", help="An ISMRMRD file, HDF5 or stream.")]
 ImageFile = Annotated[Path, typer.Option(metavar="IMAGE.nii.gz", help="The NIfTI file to write.")]
@@ -31,9 +27,7 @@ Orthogonal = Annotated[bool, typer.Option("--orthogonal", help="Resample onto th
 PoseShown = Annotated[Literal["first", "last"], typer.Option(help="Show the head as it lay at this line.")]
 DriftTolerance = Annotated[str, typer.Option(metavar="LENGTH", help="The most drift to allow.")]
 
-_USUAL_DRIFT = f"{DEFAULT_DRIFT_TOLERANCE * 1e3:g}mm"
-# The fields of an image's provenance that `reconstruct --json` repeats.
-_REPORTED = ("calibration_id", "moved_m", "verification", "doubtful", "complete", "resolution_m")
+USUAL_DRIFT = f"{DEFAULT_DRIFT_TOLERANCE * 1e3:g}mm"
 
 
 def _direction(text: str) -> tuple[float, float, float]:
@@ -61,7 +55,8 @@ def print_calibration(calibration: "Calibration") -> None:
     print_rows(("Note", note) for note in calibration.notes)
 
 
-def _accepted_calibration(folder: Path) -> "Calibration":
+def accepted_calibration(folder: Path) -> "Calibration":
+    """Load the calibration in a folder. It refuses a rejected one, and warns of one that is stale."""
     from ulfd.compat.former_wires import STALE_REASON, has_former_wires
     from ulfd.formats.results.calibration_file import load_calibration
 
@@ -157,123 +152,10 @@ def movement_sentence(largest: float) -> str:
     return f"The head moved by up to {largest * 1e3:.1f} mm." if largest else "No movement shows."
 
 
-def reconstruct(
-    scan: ScanFile,
-    out: ImageFile,
-    calibration: Annotated[
-        Path | None, typer.Option(metavar="DIR", help="Unfolds the image, and places it in the array frame.")
-    ] = None,
-    window: Literal["hann", "none"] = "hann",
-    orthogonal: Orthogonal = False,
-    pose: PoseShown = "first",
-    exclude: Exclude = None,
-    check: Annotated[bool, typer.Option(help="Check the calibration against this scan.")] = True,
-    tolerance: DriftTolerance = _USUAL_DRIFT,
-    as_json: AsJson = False,
-) -> None:
-    """Make a NIfTI image of a scan.
-
-    Exits 3 if the calibration has drifted, or the data are suspect. The image is then written, and marked.
-    """
-    from ulfd.formats.atomic import check_writable
-    from ulfd.formats.mrd.read import read_scan, read_slices
-    from ulfd.formats.results.image_set import write_image_set
-    from ulfd.formats.results.nifti import check_nifti_name
-    from ulfd.formats.results.provenance import Provenance
-    from ulfd.formats.text import readable_name
-    from ulfd.reconstruction.coverage import coverage_of
-    from ulfd.reconstruction.fourier_images import uncalibrated_image
-
-    check_nifti_name(out)
-    limit = quantity("--tolerance", tolerance, 1e-5, 0.02)
-    if (orthogonal or exclude or pose != "first") and calibration is None:
-        raise InputError("--orthogonal, --pose and --exclude need the array and its frame. Give --calibration too.")
-    stored = _accepted_calibration(calibration) if calibration else None
-    slices = [read_scan(scan, stored.array, shot_by_shot=True)] if stored else read_slices(scan)
-    check_writable(out)
-    data, maps, track = slices[0], {}, None
-    origin = Provenance(None, False, [], period=data.period, scan=readable_name(scan), window=window)
-    if stored:
-        from ulfd.reconstruction.checked import checked_image
-
-        helmet = stored.array.without(name for names in exclude or [] for name in names.split(","))
-        wanted = data.take_channels(helmet.match(data.channels, scan.name)[0])
-        options: dict[str, Any] = {"window": window, "orthogonal": orthogonal, "shown_at": pose, "source": scan.name}
-        checked = checked_image(wanted, stored, limit if check else None, **options)
-        volume, maps, track = checked.result.image, checked.result.maps, checked.result.track
-        origin = _calibrated_origin(origin, stored, checked)
-    else:
-        volume, origin = uncalibrated_image(slices, window), replace(origin, coverage=coverage_of(data))
-    # Reading has already printed the scan's own warnings, and what it had to assume.
-    assumed = [text for text in warnings_so_far() if not text.endswith(data.warnings)]
-    remarks, unsaid = _remarks(data, stored), origin.warnings
-    origin = replace(origin, suspect=(*data.warnings, *origin.suspect), notes=(*assumed, *remarks, *origin.notes))
-    for warning in unsaid:
-        warn(warning)
-    beside = write_image_set(out, volume, origin, maps, track)
-    if as_json:
-        document = {"image": str(out), "shape": volume.data.shape} | {name: str(path) for name, path in beside.items()}
-        print_json(document | {key: origin.document()[key] for key in _REPORTED})
-    else:
-        _print_image(out, volume, origin, beside)
-        for remark in origin.notes[len(assumed) :]:
-            print(printable(remark))
-    raise typer.Exit(REJECTED if origin.doubtful else 0)
-
-
-def _calibrated_origin(origin: "Provenance", stored: "Calibration", checked: "CheckedImage") -> "Provenance":
-    return replace(
-        origin,
-        calibration_id=stored.id,
-        landmarks=stored.array.landmarks(),
-        calibration_error=stored.predicted_error,
-        ends=checked.result.track.ends,
-        coverage=checked.result.coverage,
-        verification=checked.check.document() if checked.check else None,
-        moved=checked.result.track.largest,
-        suspect=checked.doubts,
-        notes=checked.result.notes,
-    )
-
-
-def _print_image(out: Path, volume: "Volume", origin: "Provenance", beside: dict[str, Path]) -> None:
-    from ulfd.formats.results.nifti import QFORM_TOLERANCE, qform_error
-
-    place = "UNCALIBRATED (no position; nominal voxels)"
-    if origin.calibration_id is not None:
-        place = f"in the array frame of calibration {origin.calibration_id}"
-    mark = " It is MARKED, for the reasons above." * origin.doubtful
-    print(printable(f"Wrote {out}: {'×'.join(map(str, volume.data.shape))} voxels, {place}.{mark}"))
-    if beside:
-        print(printable(f"Beside it: {', '.join(path.name for path in beside.values())}."))
-    if origin.verification and not origin.doubtful:
-        print(printable(f"Check of the calibration: {origin.outcome}. {origin.verification['message']}"))
-    if origin.moved is not None:
-        print(movement_sentence(origin.moved))
-    if qform_error(volume) > QFORM_TOLERANCE:
-        print("Its axes are sheared, which ITK, 3D Slicer and ANTs cannot read. For those, add --orthogonal.")
-
-
-def _remarks(scan: "Scan", stored: "Calibration | None") -> list[str]:
-    from ulfd.model.physical import PhysicalMapping
-
-    mapping, remarks = stored.trusted().mapping if stored else None, []
-    if isinstance(mapping, PhysicalMapping) and mapping.concomitance and not scan.sequence.echo:
-        remarks.append(f"The scan does not state its echo; a {mapping.echo} echo was assumed.")
-    if stored and scan.later is not None and not scan.delays:
-        remarks.append("Its echoes were combined. For a T2 map, give their times as <sequenceParameters><TE>.")
-    if stored and scan.is_undersampled:
-        lines = len(scan.averaged().steps)
-        remarks.append(
-            f"The scan has {lines} of its matrix's {scan.matrix[1] * scan.matrix[2]} lines, and was unfolded."
-        )
-    return remarks
-
-
 def verify(
     scan: ScanFile,
     calibration: Annotated[Path, typer.Option(metavar="DIR", help="The calibration to check.")],
-    tolerance: DriftTolerance = _USUAL_DRIFT,
+    tolerance: DriftTolerance = USUAL_DRIFT,
     as_json: AsJson = False,
 ) -> None:
     """Check a calibration against any scan, such as a head.
@@ -283,7 +165,7 @@ def verify(
     from ulfd.formats.mrd.read import read_scan
     from ulfd.reconstruction.reconstruct import reconstruct_and_verify
 
-    limit, stored = quantity("--tolerance", tolerance, 1e-5, 0.02), _accepted_calibration(calibration)
+    limit, stored = quantity("--tolerance", tolerance, 1e-5, 0.02), accepted_calibration(calibration)
     data = read_scan(scan, stored.array, shot_by_shot=True)
     _, result = reconstruct_and_verify(data, stored, limit, source=scan.name)
     if as_json:

@@ -5,7 +5,7 @@ from typing import Annotated
 import typer
 
 from ulfd import __version__
-from ulfd.cli import array, commission, demo, export, files, locate, remote, service
+from ulfd.cli import array, commission, demo, export, files, locate, reconstruct, remote, service
 from ulfd.cli.terminal import new_app, run
 
 app = new_app("Acquisition and calibration for a hybrid MEG / ultra-low-field MRI scanner.")
@@ -32,7 +32,7 @@ for command in (
     locate.locate,
     files.calibrate,
     commission.commission,
-    files.reconstruct,
+    reconstruct.reconstruct,
     files.verify,
     files.report,
     export.export_mne,

@@ -8,9 +8,11 @@ sum is an FFT. With them, its matrix is made anew for a few lines at a time, fro
 """
 
 from collections.abc import Iterator, Sequence
+from copy import copy
 from dataclasses import dataclass, replace
 from functools import cached_property, reduce
 from operator import iadd
+from typing import Self
 
 import numpy as np
 from numpy.polynomial import chebyshev
@@ -121,6 +123,13 @@ class ImageEncoding:
         )
         self.shape = (len(parts), len(scan.steps), count)
         self.sensitivity = np.concatenate([np.sum(np.abs(each.profiles) ** 2, axis=1) for each in self._slices])
+
+    def for_lines(self, scan: Scan) -> Self:
+        """The same operator for the lines of another `scan`, which must reach no further out in k-space."""
+        other = copy(self)
+        other.scan, other._terms = scan, self._monomials(scan.cycles)
+        other.shape = (self.shape[0], len(scan.steps), self.shape[2])
+        return other
 
     @cached_property
     def smooth_terms(self) -> tuple[np.ndarray, slice, np.ndarray]:

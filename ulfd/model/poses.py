@@ -110,6 +110,12 @@ class Track:
     transforms: np.ndarray
     largest: float
 
+    @classmethod
+    def of(cls, times: np.ndarray, transforms: np.ndarray, points: np.ndarray) -> Self:
+        """The track whose `largest` movement is that of these `points` (N, 3) of the head."""
+        shifts = (transforms - np.eye(4))[:, :3] @ np.column_stack([points, np.ones(len(points))]).T
+        return cls(times, transforms, float(np.linalg.norm(shifts, axis=1).max()))
+
     @property
     def ends(self) -> np.ndarray:
         """The transforms (2, 4, 4) of the first and the last line."""

@@ -21,10 +21,35 @@ def combined(echoes: np.ndarray, judged: np.ndarray) -> tuple[np.ndarray, np.nda
     turns = [np.angle(ndimage.gaussian_filter(echo * echoes[0].conj(), _PHASE_SCALE)) for echo in echoes]
     aligned = echoes * np.exp(-1j * np.array(turns)).astype(np.complex64)
     parts = (aligned * np.exp(-1j * np.angle(aligned.sum(axis=0)))).real
-    weights = np.median(parts[:, judged], axis=1) if judged.any() else np.ones(len(echoes))
-    weights = np.maximum(weights, 0) / max(weights[0], 0.01 * weights.max(), 1e-30)
+    weights = strengths(parts, judged)
     power = max(float(weights @ weights), 1e-30)
     return np.abs(np.tensordot(weights / power, aligned, 1)), parts, float(np.sqrt(power))
+
+
+def strengths(parts: np.ndarray, judged: np.ndarray) -> np.ndarray:
+    """How strong each of the real images `parts` (echoes, ...) is in the voxels `judged`, as a share of the first."""
+    if len(parts) == 1:
+        return np.ones(1)
+    weights = np.median(parts[:, judged], axis=1) if judged.any() else np.ones(len(parts))
+    return np.asarray(np.maximum(weights, 0) / max(weights[0], 0.01 * weights.max(), 1e-30))
+
+
+def smooth_phase(image: np.ndarray) -> np.ndarray:
+    """Factors of unit size that have the phase of a complex `image`, but not its noise."""
+    phase = np.ones_like(image)
+    # Smoothing flattens a steep phase at the object's edge, which the second round makes good.
+    for _ in range(2):
+        phase *= np.exp(1j * np.angle(ndimage.gaussian_filter(image * phase.conj(), _PHASE_SCALE / 2)))
+    return phase
+
+
+def in_phase(image: np.ndarray, reference: np.ndarray, phase: np.ndarray) -> np.ndarray:
+    """The real image that a complex one stands for. Unlike the magnitude, noise does not make it larger on average.
+
+    Its phase is taken to differ only smoothly from that of a stronger `reference`, whose `smooth_phase` is given.
+    """
+    turn = np.angle(ndimage.gaussian_filter(image * reference.conj(), _PHASE_SCALE))
+    return np.asarray((image * phase.conj() * np.exp(-1j * turn)).real, np.float32)
 
 
 def t2_map(parts: np.ndarray, delays: tuple[float, ...], wanted: np.ndarray, noise: np.ndarray) -> np.ndarray:

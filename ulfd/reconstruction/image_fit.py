@@ -1,6 +1,9 @@
 """The least-squares image of one scan while it is being improved, with all that is known of the scan so far."""
 
+from collections.abc import Sequence
+from copy import copy
 from dataclasses import replace
+from typing import Self
 
 import numpy as np
 from scipy import ndimage
@@ -18,6 +21,7 @@ from ulfd.reconstruction.domain import image_domain
 from ulfd.reconstruction.least_squares import least_squares, preconditioner
 from ulfd.reconstruction.nuisance import Nuisance, TrackCorrection, per_line, smooth_trends
 from ulfd.reconstruction.survey import survey
+from ulfd.signal.scan import Scan
 
 # Tolerances of `least_squares`: for an image that only serves the next step, and for one that is shown.
 ROUGH, FAIR, EXACT = 0.05, 0.02, 0.005
@@ -31,6 +35,10 @@ _SPOILED_FACTOR, _SPOILED_SHARE, _MOST_SPOILED = 0.5, 0.15, 0.05
 _NEIGHBOURS = 13
 # The first image takes only the lines within so many cycles per metre, which is quick.
 _FIRST_DETAIL, _FEWEST_FIRST_LINES = 55.0, 30
+# Two preparations have like lines if they differ in at most this share of their shots, as after an abort.
+_OTHER_LINES = 0.05
+# Images that differ by less than this share add only their noise to a mixture.
+_ALIKE = 0.01
 # In metres: the spacing of the points that navigators are predicted from, and the depth of the head's blurred rim.
 _NODE_SPACING, _RIM = 0.0095, 0.015
 
@@ -53,15 +61,50 @@ class ImageFit:
         domain = image_domain(self.problem, encoding, self.outline)
         self.model = ImageEncoding(encoding, self.scan, problem.noise, domain, self.outline.typical)
         self.state, self.trust, self.scatter = encoding.state, np.ones(len(self.scan.steps)), _USUAL_SCATTER
-        view = encoding.mapping.voxel_size(self.scan.centre)[1:] * self.scan.matrix[1:]
-        self._used = np.linalg.norm(self.scan.cycles / view, axis=1) <= _FIRST_DETAIL
-        self._used |= self._used.sum() < _FEWEST_FIRST_LINES
+        self._used = self._is_central(self.scan)
         self.head = MovingHead(self.model, self.state, self._used)
         self.data = self.model.data(self.scan.lines, self.state)
         self._precondition = preconditioner(self.model, self.weights)
         self.image = self.image_of(self.data, ROUGH)
         self.central, self._used = self._used, np.ones_like(self._used)
         self.move(self.track, self._polarising_field())
+
+    def sibling(self, problem: Problem, poses: np.ndarray, known: Sequence[np.ndarray]) -> Self:
+        """A fit of the same head in other lines of the scan, taken with another preparation at these `poses` (L, 6).
+
+        It has this fit's voxels, operator and prior, so the two images are equally sharp and can be compared voxel by
+        voxel. It starts from the mixture of the `known` images of other preparations that fits its central lines best.
+        """
+        other, scan = copy(self), problem.scan
+        other.problem, other.scan = replace(problem, is_folded=self.problem.is_folded), scan
+        other.model, other.state = self.model.for_lines(scan), replace(self.state, line_factors=None)
+        other.trust, other._used = np.ones(len(scan.steps)), np.ones(len(scan.steps), bool)
+        other.central = self._is_central(scan)
+        other.place(poses)
+        other.data = other.model.data(scan.lines, other.state)
+        central = MovingHead(other.model, other.state, other.central)
+        predicted = [central.forward(image)[:, other.central].ravel() for image in known]
+        shares = np.linalg.lstsq(np.transpose(predicted), other.data[:, other.central].ravel(), rcond=_ALIKE)[0]
+        other.image = np.tensordot(shares, known, 1).astype(np.complex64)
+        if not other.has_lines_like(self) or other.head.moves > self.head.moves:
+            other.precondition_anew()
+        return other
+
+    def precondition_anew(self) -> None:
+        """Suit the solver to the fit's present lines and to its head's movement. That changes only how fast it is."""
+        self._precondition = preconditioner(self.model, self.weights, self.head.moves)
+
+    def has_lines_like(self, other: "ImageFit") -> bool:
+        """Whether the two fits have so nearly the same lines that their images have the same noise."""
+        own, others = (np.zeros(self.scan.matrix[1:]) for _ in range(2))
+        for counts, fit in (own, self), (others, other):
+            np.add.at(counts, tuple(fit.scan.steps.T), fit.scan.averages)
+        return bool(np.abs(own - others).sum() <= _OTHER_LINES * own.sum())
+
+    def _is_central(self, scan: Scan) -> np.ndarray:
+        view = self.model.encoding.mapping.voxel_size(scan.centre)[1:] * scan.matrix[1:]
+        is_central = np.linalg.norm(scan.cycles / view, axis=1) <= _FIRST_DETAIL
+        return np.asarray(is_central | (is_central.sum() < _FEWEST_FIRST_LINES))
 
     def _polarising_field(self) -> PolarisingField:
         """A first guess of the polarising field, from the inside of the head as far as the coils see it well."""
@@ -121,7 +164,7 @@ class ImageFit:
         if found.scanner is not self.model.encoding.scanner:
             encoding, domain = replace(self.model.encoding, scanner=found.scanner), self.model.domain
             self.model = ImageEncoding(encoding, self.scan, problem.noise, domain, self.outline.typical)
-            self.move(self.track)
+            self.place(self.track)
         self.data = self.model.data(self.scan.lines, self.state)
 
     def nuisance(

@@ -8,7 +8,7 @@ hardly see.
 from collections.abc import Callable
 
 import numpy as np
-from scipy import linalg
+from scipy import linalg, ndimage
 
 from ulfd.model.image_encoding import ImageEncoding
 from ulfd.model.moving_head import MovingHead
@@ -74,6 +74,8 @@ def _thinning(size: int, stride: int) -> np.ndarray:
 # In typical densities: the prior's deviation of neighbours' differences, of the object's voxels, and of air's.
 _STEP, _OBJECT, _AIR = 2.0, 10.0, 0.5
 _MOST_ITERATIONS = 40
+# A head that can be followed moves by no more than so many slices.
+_FURTHEST_SLICE = 5
 
 Weighting = Callable[[np.ndarray], np.ndarray]
 
@@ -82,9 +84,18 @@ def _ridge(domain: Domain) -> np.ndarray:
     return np.where(domain.support, _OBJECT**-2, _AIR**-2).astype(np.float32)
 
 
-def preconditioner(model: ImageEncoding, weights: np.ndarray) -> Preconditioner:
-    """The preconditioner for `least_squares`, whose prior it knows."""
-    return Preconditioner(model, weights, _ridge(model.domain) + np.float32(6 * _STEP**-2))
+def preconditioner(model: ImageEncoding, weights: np.ndarray, moves: bool = False) -> Preconditioner:
+    """The preconditioner for `least_squares`, whose prior it knows.
+
+    The virtual coils of a slice in which the outline shows nothing hardly see that slice. If the head `moves`, its
+    voxels are drawn into the slices nearby, and so are taken to be seen as well as those.
+    """
+    prior = _ridge(model.domain) + np.float32(6 * _STEP**-2)
+    if moves:
+        seen, is_empty = np.zeros_like(prior), ~model.domain.support.any(axis=(1, 2))
+        seen[model.index] = weights.sum() * model.sensitivity
+        prior[is_empty] += ndimage.maximum_filter1d(seen, 2 * _FURTHEST_SLICE + 1, axis=0)[is_empty]
+    return Preconditioner(model, weights, prior)
 
 
 def least_squares(

@@ -1,6 +1,7 @@
 """Matching a subject's scan with the scanner that a calibration describes."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 
 import numpy as np
 
@@ -19,8 +20,26 @@ def subject_problem(
     """The scan's working channels with their noise, and the calibrated scanner under the scan's own sequence.
 
     The channels `leave_out` are dropped too. `gains` are the factors by which channels have changed since the
-    calibration.
+    calibration. Of several preparations, only the main one is kept.
     """
+    whole, encoding = whole_problem(scan, calibration, leave_out, gains, source)
+    return with_lines(whole, whole.scan.lines_of(whole.scan.main_preparation)), encoding
+
+
+def with_lines(whole: Problem, lines: np.ndarray) -> Problem:
+    """The problem with only the `lines` of these indices, which all have one preparation."""
+    scan, variances = whole.scan, whole.noise.shot_variances
+    if scan.sets is None:
+        return whole
+    variances = None if variances is None else variances[np.isin(scan.shot_lines, lines)]
+    own = scan.take_lines(lines).with_sets(scan.sets[lines])
+    return replace(whole, scan=own, noise=replace(whole.noise, shot_variances=variances))
+
+
+def whole_problem(
+    scan: Scan, calibration: Calibration, leave_out: tuple[str, ...], gains: Mapping[str, complex], source: str
+) -> tuple[Problem, Encoding]:
+    """The same as `subject_problem` with the lines of all preparations, which show the room's interference together."""
     calibration = for_scan(calibration, scan, source)
     solution, faults = calibration.trusted(), [*calibration.channel_faults, *unusable_channels(scan)]
     if len({fault.channel for fault in faults}) >= len(scan.channels):

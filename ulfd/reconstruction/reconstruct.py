@@ -1,30 +1,31 @@
 """Images in the array frame, by the scanner's own model. docs/imaging.md describes the steps."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import ndimage
 from threadpoolctl import threadpool_limits
 
 from ulfd.calibration.result import Calibration
 from ulfd.calibration.room_report import RoomReport, room_report
-from ulfd.calibration.transfer import has_eddy_field, holds_eddy_field
+from ulfd.calibration.transfer import holds_eddy_field
 from ulfd.calibration.verify import Verification, verify
 from ulfd.model import allowances
-from ulfd.model.encoding import Encoding
 from ulfd.model.poses import ShownAt, Track, as_matrices
 from ulfd.reconstruction import echoes
 from ulfd.reconstruction.coverage import Coverage, coverage_of
-from ulfd.reconstruction.eddy_field import echo_field, offset_of
-from ulfd.reconstruction.image_fit import DOUBTFUL, EXACT, FAIR, ROUGH, ImageFit
+from ulfd.reconstruction.eddy_field import echo_field
+from ulfd.reconstruction.image_fit import FAIR, ImageFit
+from ulfd.reconstruction.images import EchoImages, Images
+from ulfd.reconstruction.motion.shared_track import SharedTrack
 from ulfd.reconstruction.motion.tracking import TrackQuality, track_head
 from ulfd.reconstruction.motion.verdict import movement_warnings
-from ulfd.reconstruction.nuisance import per_line
 from ulfd.reconstruction.output_grid import OutputGrid, shows_overhang, windowed
-from ulfd.reconstruction.problem import subject_problem
+from ulfd.reconstruction.preparations import OtherImage, other_images
+from ulfd.reconstruction.problem import whole_problem, with_lines
+from ulfd.reconstruction.solving import noise_of, settle, windowed_echoes
 from ulfd.sensors.array import channel_key
 from ulfd.sensors.interior import is_surrounded
 from ulfd.signal.combine import Window
@@ -32,11 +33,17 @@ from ulfd.signal.delays import as_recorded
 from ulfd.signal.scan import Scan
 from ulfd.volumes import Volume
 
-# In voxels: the noise of one replica is averaged over this scale.
-_NOISE_SCALE = 2.5
 _UNPLACED = (
     "The eddy field shifts this sequence's image by another amount than the calibration's, and the scan is too weak to "
     "show by how much. Calibrate with this sequence."
+)
+_OTHERS_UNPLACED = (
+    "The eddy field shifts the image of preparation {} by another amount than the main image, and it is too weak to "
+    "show by how much. It may be out of place along the readout, which would falsify T1 at the edges of tissues."
+)
+_NOT_INTERLEAVED = (
+    "The preparations were taken one after another, with no navigators, so a movement between them cannot be seen. "
+    "Interleave them line by line."
 )
 _CUT_OFF = (
     "The object overhangs the field of view, and the image ends there. To have all of it, scan with a protocol, or run "
@@ -45,12 +52,13 @@ _CUT_OFF = (
 
 
 class _Solved(NamedTuple):
-    """What `echoes.combined` gives, and the share of the signal that is unexplained."""
+    """What `echoes.combined` gives, the share of the signal that is unexplained, and each echo's complex image."""
 
     magnitude: np.ndarray
     by_echo: np.ndarray
     gain: float
     misfit: float
+    windows: np.ndarray
 
 
 class Reconstruction:
@@ -58,6 +66,9 @@ class Reconstruction:
 
     Making it tracks the head. The images are worked out when they are first asked for. Give the scan shot by shot,
     because the movement of a scan whose repeats are already averaged cannot be followed.
+
+    Of several preparations, the one with the most signal is the *main* one. It gives the image, places and follows the
+    head, and checks the calibration. The others' images are among the maps.
 
     `shown_at` chooses the pose at which the head is shown. `leave_out` and `gains` are as in `subject_problem`.
     Unless `asks_lines`, only the navigators can show a movement.
@@ -81,7 +92,10 @@ class Reconstruction:
         has_protocol: bool = False,
         source: str = "the scan",
     ) -> None:
-        problem, encoding = subject_problem(scan, calibration, leave_out, gains or {}, source)
+        self._whole, encoding = whole_problem(scan, calibration, leave_out, gains or {}, source)
+        self._main = self._whole.scan.main_preparation
+        self._main_lines = scan.lines_of(self._main)
+        problem, scan = with_lines(self._whole, self._main_lines), scan.of_preparation(self._main)
         self._scan, self._window, self._orthogonal = scan, window, orthogonal
         is_own = (scan.matrix, scan.sequence.dwell) == (calibration.matrix, calibration.sequence.dwell)
         self._fits_encoding_time = not (is_own or scan.sequence.encoding_time)
@@ -97,6 +111,10 @@ class Reconstruction:
             self._fit = ImageFit(problem, encoding, 0 if shown_at == "first" else -1)
             # The repeats of an averaged line were taken at different times.
             self._track_quality = track_head(self._fit, asks_lines) if np.all(scan.averages == 1) else TrackQuality()
+            self._shared_track = None
+            if self._whole.scan.sets is not None:
+                navigators = self._track_quality.navigators
+                self._shared_track = SharedTrack.of(self._fit, self._whole.scan, self._main_lines, navigators)
 
     def uses(self, channel: str) -> bool:
         """Whether the channel of this name goes into the image."""
@@ -135,12 +153,13 @@ class Reconstruction:
     def track(self) -> Track:
         """Where the head lay at each line."""
         fit, domain = self._fit, self._fit.model.domain
-        transforms = as_matrices(fit.track, fit.head.polarising.pivot)
+        scan = self._whole.scan
+        poses = self._shared_track.at(np.arange(len(scan.steps))) if self._shared_track else fit.track
+        transforms = as_matrices(poses, fit.head.polarising.pivot)
         points = np.vstack([fit.head.polarising.pivot, domain.positions[domain.body][::97]])
         points = points[is_surrounded(fit.problem.array, points) | (np.arange(len(points)) == 0)]
-        shifts = (transforms - np.eye(4))[:, :3] @ np.column_stack([points, np.ones(len(points))]).T
-        times = np.arange(len(transforms)) * 1.0 if fit.scan.times is None else fit.scan.times
-        return Track(times, transforms, float(np.linalg.norm(shifts, axis=1).max()))
+        times = np.arange(len(transforms)) * 1.0 if scan.times is None else scan.times
+        return Track.of(times, transforms, points)
 
     @property
     def has_moved_by_its_lines(self) -> bool:
@@ -159,10 +178,11 @@ class Reconstruction:
 
     @property
     def _misfit_warnings(self) -> tuple[str, ...]:
-        if self._solved.misfit <= allowances.IMAGE_MISFIT:
+        misfit = max([self._solved.misfit, *(other.misfit for other in self._others.values())])
+        if misfit <= allowances.IMAGE_MISFIT:
             return ()
         return (
-            f"This scan's data are inconsistent: the image leaves {min(self._solved.misfit, 1):.0%} of the "
+            f"This scan's data are inconsistent: the image leaves {min(misfit, 1):.0%} of the "
             "signal unexplained. Look for a missed trigger, movement or sick channels, and check the calibration.",
         )
 
@@ -175,48 +195,16 @@ class Reconstruction:
     def _solved(self) -> _Solved:
         fit = self._fit
         with threadpool_limits(1, "blas"), np.errstate(all="ignore"):
-            misfit = self._settle()
-            windows = np.array([windowed(fit.image, fit.model, self._window), *self._later_echoes()])
-        return _Solved(*echoes.combined(windows, fit.model.domain.body), misfit)
+            misfit = settle(fit, self._corrected_lines, self._fits_encoding_time)
+            windows = windowed_echoes(fit, self._window)
+        return _Solved(*echoes.combined(windows, fit.model.domain.body), misfit, windows)
 
-    def _settle(self) -> float:
-        """Solve the first echo, and give its misfit."""
-        fit = self._fit
-        fit.survey(self._corrected_lines, self._fits_encoding_time)
-        fit.solve(EXACT)
-        if len(spoiled := fit.spoiled_lines(predicted := fit.head.forward(fit.image))):
-            # The image must first forget them, and then the survey.
-            fit.trust[spoiled] = DOUBTFUL**2
-            fit.solve(EXACT / 3)
-            fit.survey(fit.motion_corrected(), self._fits_encoding_time)
-            fit.solve(EXACT / 3)
-            predicted = fit.head.forward(fit.image)
-        misfit = fit.misfit(predicted)
-        factors, before = 1 + fit.nuisance(predicted).values(fit.data - predicted)[0], fit.state.line_factors
-        fit.state = replace(fit.state, line_factors=factors * (1 if before is None else before))
-        return misfit
-
-    def _later_echoes(self) -> Iterator[np.ndarray]:
-        """The windowed image of each later echo. An eddy field shifts each one less than the one before.
-
-        The train then ends at the first echo that is too weak to show its shift, as it would only blur the image.
-        """
-        fit, encoding = self._fit, self._fit.model.encoding
-        if fit.scan.later is None or not has_eddy_field(encoding.scanner):
-            yield from map(self._later_echo, fit.scan.echoes[1:])
-            return
-        first = last = echo_field(fit.problem, encoding, offset_of(encoding))
-        for lines in fit.scan.later:
-            last = last and echo_field(replace(fit.problem, scan=replace(fit.scan, lines=lines)), encoding, last.offset)
-            if not (first and last):
-                return
-            yield last.aligned(self._later_echo(lines, last.relative_to(first, encoding)), fit.model.domain, first)
-
-    def _later_echo(self, lines: np.ndarray, encoding: Encoding | None = None) -> np.ndarray:
-        fit = self._fit
-        data = fit.model.data(lines, fit.state, encoding)
-        share = np.sum(per_line(fit.data, data)) / np.sum(per_line(fit.data, fit.data))
-        return windowed(fit.image_of(data, EXACT, np.complex64(share) * fit.image), fit.model, self._window)
+    @cached_property
+    def _others(self) -> dict[int, OtherImage]:
+        if not (self._shared_track and self._solved):
+            return {}
+        with threadpool_limits(1, "blas"), np.errstate(all="ignore"):
+            return other_images(self._whole, self._fit, self._shared_track, self._window)
 
     @cached_property
     def _overhangs(self) -> bool:
@@ -229,7 +217,14 @@ class Reconstruction:
     @property
     def notes(self) -> tuple[str, ...]:
         """What the image leaves out. Ask for them after the image."""
-        return (_CUT_OFF,) if self._keeps_voxels and self._overhangs else ()
+        notes = [_CUT_OFF] if self._keeps_voxels and self._overhangs else []
+        if (scan := self._whole.scan).sets is None:
+            return tuple(notes)
+        notes += [_OTHERS_UNPLACED.format(number) for number, other in self._others.items() if not other.is_placed]
+        # Interleaved preparations take turns far more often than once for each average.
+        if not scan.navigators and np.count_nonzero(np.diff(scan.sets[scan.shot_lines])) < len(self._main_lines) / 8:
+            notes.append(_NOT_INTERLEAVED)
+        return (*notes, *self.images.notes)
 
     def _volume(self, magnitudes: np.ndarray) -> Volume:
         density = np.maximum(self._output_grid(np.nan_to_num(magnitudes)), 0) * self._fit.model.density_unit
@@ -242,8 +237,8 @@ class Reconstruction:
 
     @cached_property
     def maps(self) -> dict[str, Volume]:
-        """The other volumes on the image's voxels, by name: its noise, and T2 if the scan has an echo train."""
-        return {"noise": self.noise} | ({"t2": self.t2} if self.t2 else {})
+        """The other volumes on the image's voxels, by name, as `Images.maps` lists them."""
+        return self.images.maps if self._others or self._scan.delays else {"noise": self.noise}
 
     def preview(self) -> Volume:
         """A quicker image from the first echo alone, with no correction of the shots and a looser tolerance."""
@@ -252,37 +247,53 @@ class Reconstruction:
         return self._volume(np.abs(windowed(self._fit.image, self._fit.model, self._window)))
 
     @cached_property
-    def noise(self) -> Volume:
-        """The standard deviation of each voxel of the image, from one reconstruction of pure noise."""
-        fit, gain = self._fit, self._solved.gain
-        problem, model, domain = fit.problem, fit.model, fit.model.domain
-        deviations = np.sqrt((1 - problem.averaged().floor_share) * problem.noise.line_variances(fit.scan) / 2).astype(
-            np.float32
-        )
-        pairs = np.random.default_rng(0).standard_normal((*fit.data.shape, 2), np.float32)
+    def _noise(self) -> tuple[np.ndarray, np.ndarray]:
+        """What `noise_of` gives for the main preparation's first echo, with the lines' weights as they were settled."""
+        assert self._solved
         with threadpool_limits(1, "blas"):
-            data = pairs.view(np.complex64)[..., 0] * deviations[:, None]
-            replica = windowed(fit.image_of(data, 2 * ROUGH), model, self._window)
-        # The sensitivity is known exactly, so only what the unfolding and the prior add to it is averaged.
-        expected = np.zeros(domain.shape)
-        expected[model.index] = 1 / (fit.weights.sum() * model.sensitivity + 1)
-        expected = ndimage.gaussian_filter(expected, 0.7)
-        ratio = np.divide(np.abs(replica) ** 2, expected, out=np.zeros(domain.shape), where=domain.inside)
-        ratio, weight = (ndimage.gaussian_filter(each, _NOISE_SCALE) for each in (ratio, domain.inside * 1.0))
-        return self._volume(np.sqrt(expected * ratio / (weight + 1e-9) / 2) / gain)
+            return noise_of(self._fit, self._window)
 
     @cached_property
+    def noise(self) -> Volume:
+        """The standard deviation of each voxel of the image, from one reconstruction of pure noise."""
+        return self._volume(self._noise[0] / self._solved.gain)
+
+    @property
     def t2(self) -> Volume | None:
         """T2 in seconds where the echoes determine it, and zero elsewhere. It is None without echoes at known times."""
-        if not self._fit.scan.delays or len(self._solved.by_echo) < 2:
-            return None
-        delays, unit = self._fit.scan.delays[: len(self._solved.by_echo)], self._fit.model.density_unit
-        wanted = (self.image.data > 5 * self.noise.data) & (self.image.data > 0.1 * unit)
-        parts = np.array(list(map(self._output_grid, self._solved.by_echo)))
-        # The noise map is that of all the echoes together.
-        return Volume(
-            echoes.t2_map(parts, delays, wanted, self.noise.data * self._solved.gain / unit), self.image.affine
+        return self.maps.get("t2")
+
+    @cached_property
+    def images(self) -> Images:
+        """The real image of each preparation, with its noise. Maps, means and denoising all start from these."""
+        solved, unit, scan = self._solved, self._fit.model.density_unit, self._whole.scan
+        trains = {number: other.windows for number, other in self._others.items()} | {self._main: solved.windows}
+        # The preparations can be compared only if each combines the same echoes in the same way.
+        weights = echoes.strengths(solved.by_echo, self._fit.model.domain.body)[: min(map(len, trains.values()))]
+        gain, first = float(np.linalg.norm(weights)), solved.windows[0]
+        phase = echoes.smooth_phase(first)
+
+        def published(values: np.ndarray) -> np.ndarray:
+            return self._output_grid(np.nan_to_num(values)) * np.float32(unit)
+
+        def combined(train: np.ndarray) -> np.ndarray:
+            parts = [echoes.in_phase(echo, first, phase) for echo in train[: len(weights)]]
+            return published(np.tensordot(weights / gain**2, parts, 1))
+
+        noise = dict.fromkeys(trains, self.noise.data * np.float32(solved.gain / gain))
+        for number, other in self._others.items():
+            if other.deviation is not None:
+                noise[number] = self._volume(other.deviation / gain).data
+        train = None
+        if scan.delays and len(solved.by_echo) > 1:
+            parts = np.array(list(map(published, solved.by_echo)))
+            train = EchoImages(parts, scan.delays[: len(parts)], gain)
+        prepared = {number: combined(trains[number]) for number in sorted(trains)}
+        pure = (
+            published(np.divide(self._noise[1], self._noise[0], where=self._noise[0] > 0, out=0 * self._noise[0]))
+            / unit
         )
+        return Images(self.image, self._main, prepared, noise, unit, scan.sequence, pure, train)
 
 
 # Channels' gains that have changed by less than this, rms, are not worth a second reconstruction.

@@ -24,6 +24,8 @@ _CALIBRATED = {
     "magnitude": "ulfd 1: MEG device frame, calibration ",
     "noise": "ulfd 1: noise map, calibration ",
     "t2": "ulfd 1: T2 map in seconds, calibration ",
+    "t1": "ulfd 1: T1 map in seconds, calibration ",
+    "t1_error": "ulfd 1: error of T1 in seconds, calibration ",
 }
 _UNCALIBRATED = "ulfd 1: UNCALIBRATED, nominal voxels, no position"
 _DOUBTFUL, _SUSPECT, _INCOMPLETE = ", DRIFTED OR STALE", ", SUSPECT DATA", ", INCOMPLETE"
@@ -154,11 +156,13 @@ def read_calibrated_nifti(path: Path) -> tuple[Volume, Provenance]:
         return Volume(_voxels(image), _affine(image, path)), provenance
 
 
-def kind_of(path: Path) -> str | None:
-    """What the NIfTI file at `path` holds, such as "noise". It is None unless ulfd wrote it, and can still read it."""
+def map_name_of(path: Path) -> str | None:
+    """Which map the NIfTI file at `path` is, such as "noise". It is None unless ulfd wrote it beside an image."""
     with suppress(InputError), nibabel_errors(path, "NIfTI", ""):
         provenance = _provenance(nibabel.Nifti1Image.from_filename(path), path)
-        return provenance.kind if provenance else None
+        if provenance and provenance.kind != "magnitude":
+            return provenance.kind
+        return provenance.map_name if provenance else None
     return None
 
 

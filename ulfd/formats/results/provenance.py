@@ -1,16 +1,24 @@
 """What an image's file says of where the image came from, and of how far to trust it. See docs/formats.md."""
 
-from dataclasses import dataclass
-from typing import Annotated, Any, Literal
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 import numpy as np
 from pydantic import BaseModel, ConfigDict, Field
 
 from ulfd.reconstruction.coverage import Coverage
+from ulfd.signal.sequence import StatedSequence
+
+if TYPE_CHECKING:
+    from ulfd.model.poses import Track
+    from ulfd.reconstruction.images import Images
 
 FORMAT, VERSION = "ulfd-nifti", 1
 # The image of the magnetisation itself, and the maps that go with it.
-Kind = Literal["magnitude", "noise", "t2"]
+Kind = Literal["magnitude", "noise", "t2", "t1", "t1_error"]
+# The outcomes of a check, with the gravest last. Inconsistent data are suspect anyway, so a drift must not be lost.
+_OUTCOMES = (None, "holds", "cannot tell", "inconsistent", "drifted")
 
 
 @dataclass(frozen=True)
@@ -33,6 +41,13 @@ class Provenance:
     moved:              the head's largest movement, in metres
     suspect:            the reasons why the data themselves are in doubt
     notes:              what was assumed or left out, which is no reason for doubt
+    map_name:           for a magnitude that was saved beside another image, its name there, such as "prep2"
+    preparations:       those that the scan states, in the order of their numbers
+    preparation:        the number of the one that an image shows, if the scan has several
+    t1_field:           the field in which the scan's T1 map holds, in tesla
+    parameters:         the lab's own parameters
+    denoised:           whether noise was taken out of it, so that it is no longer linear in the data
+    averaged:           for the mean of several scans, each one's `scan` and its `transform` from the head as shown
     """
 
     calibration_id: str | None
@@ -53,6 +68,13 @@ class Provenance:
     notes: tuple[str, ...] = ()
     subject: str = ""
     session: str = ""
+    map_name: str | None = None
+    preparations: tuple[dict[str, float], ...] = ()
+    preparation: int | None = None
+    t1_field: float | None = None
+    parameters: dict[str, Any] = field(default_factory=dict)
+    denoised: bool = False
+    averaged: tuple[dict[str, Any], ...] = ()
 
     @property
     def outcome(self) -> str | None:
@@ -91,12 +113,31 @@ class Provenance:
         """All that a user of the image must be told: the `doubts`, and then any `shortfall`."""
         return (*self.doubts, *filter(None, [self.shortfall]))
 
+    def with_contrast(self, sequence: StatedSequence, images: "Images | None") -> "Provenance":
+        """The provenance with what a scan's `sequence` states of its preparations, and what their `images` show."""
+        stated = tuple(each.document() for each in sequence.preparations)
+        own = replace(self, preparations=stated, parameters=sequence.parameters)
+        if not images or len(images.prepared) < 2:
+            return own
+        return replace(own, preparation=images.main, t1_field=images.t1_field)
+
+    def contrast_fields(self) -> dict[str, Any]:
+        """The fields in which both the provenance's document and the image message state the image's contrast."""
+        return {
+            "preparations": list(self.preparations),
+            "preparation": self.preparation,
+            "t1_field_t": self.t1_field,
+            "parameters": self.parameters,
+            "denoised": self.denoised,
+        }
+
     def document(self) -> dict[str, Any]:
         """The provenance as JSON."""
         return {
             "format": FORMAT,
             "version": VERSION,
             "kind": self.kind,
+            "map": self.map_name,
             "doubtful": self.doubtful,
             "warnings": list(self.warnings),
             "suspect": list(self.suspect),
@@ -109,6 +150,8 @@ class Provenance:
             "period": self.period and list(self.period),
             **coverage_fields(self.coverage),
             "window": self.window,
+            **self.contrast_fields(),
+            "averaged": list(self.averaged),
             "calibration_id": self.calibration_id,
             "calibration_stale": self.calibration_stale,
             "calibration_error_m": self.calibration_error,
@@ -117,6 +160,30 @@ class Provenance:
             "end_poses": None if self.ends is None else self.ends.tolist(),
             "landmarks_m": self.landmarks,
         }
+
+
+def of_mean(origins: Sequence[Provenance], shown: int, transforms: Sequence[np.ndarray], track: "Track") -> Provenance:
+    """The provenance of the mean of several scans, whose `origins` are in the order of time.
+
+    It is that of the scan whose pose is `shown`, with every doubt of the others and the gravest of their checks.
+    `transforms` take the head as shown to the head of each scan, and the `track` runs through them all.
+    """
+    periods = [each.period for each in origins if each.period]
+    coverages = [each.coverage for each in origins if each.coverage]
+    gravest = max(origins, key=lambda each: _OUTCOMES.index(each.outcome))
+    return replace(
+        origins[shown],
+        ends=track.ends,
+        moved=track.largest,
+        period=(periods[0][0], periods[-1][1]) if len(periods) == len(origins) else None,
+        coverage=min(coverages, key=lambda each: each.lines / each.planned, default=None),
+        verification=gravest.verification,
+        suspect=tuple(f"{each.scan}: {reason}" for each in origins for reason in each.suspect),
+        notes=tuple(dict.fromkeys(note for each in origins for note in each.notes)),
+        averaged=tuple(
+            {"scan": each.scan, "transform": matrix.tolist()} for each, matrix in zip(origins, transforms, strict=True)
+        ),
+    )
 
 
 def coverage_fields(coverage: Coverage | None) -> dict[str, Any]:
@@ -153,6 +220,13 @@ class _Document(BaseModel):
     planned_lines: int | None = None
     resolution_m: tuple[_Length, _Length, _Length] | None = None
     window: str | None = None
+    map: str | None = None
+    denoised: bool = False
+    preparations: tuple[dict[str, float], ...] = ()
+    preparation: int | None = None
+    t1_field_t: float | None = None
+    parameters: dict[str, Any] = Field(default_factory=dict)
+    averaged: tuple[dict[str, Any], ...] = ()
     calibration_id: str | None = None
     calibration_stale: bool = False
     calibration_error_m: float | None = None
@@ -189,4 +263,11 @@ def parse_provenance(document: dict[str, Any]) -> Provenance:
         notes=read.notes,
         subject=read.subject,
         session=read.session,
+        map_name=read.map,
+        preparations=read.preparations,
+        preparation=read.preparation,
+        t1_field=read.t1_field_t,
+        parameters=read.parameters,
+        denoised=read.denoised,
+        averaged=read.averaged,
     )

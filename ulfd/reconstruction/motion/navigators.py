@@ -19,7 +19,7 @@ from ulfd.fit.problem import Problem
 from ulfd.model import allowances
 from ulfd.model.navigator import NavigatorEncoding
 from ulfd.model.poses import POLARISATION_TERMS, SCALES, PolarisingField, distance
-from ulfd.reconstruction.problem import subject_problem
+from ulfd.reconstruction.problem import whole_problem, with_lines
 from ulfd.signal.scan import Scan
 
 # In metres at the scalp: a head that moves less is still, and more between two navigators is a jump.
@@ -32,6 +32,9 @@ _ROUNDS, _LONGEST_STEP = 7, 8e-3
 # A navigator is of this head if it is this much like the prediction, and as strong as the others within this factor.
 _LIKENESS, _SAME_STRENGTH = 0.8, 1.6
 
+# For each jump of the head: the indices of the lines during which it came, and the poses before and after.
+Jumps = list[tuple[np.ndarray, np.ndarray, np.ndarray]]
+
 
 @dataclass(frozen=True)
 class NavigatorPoses:
@@ -42,6 +45,7 @@ class NavigatorPoses:
     polarising:  the shape of the polarising field, which is fitted with them
     misfit:      the largest share of a navigator that no pose explains
     shift_noise: the error that noise gives a shift between two navigators, in metres
+    used:        (N,), the indices of those navigators among all the scan's
     """
 
     places: np.ndarray
@@ -49,6 +53,7 @@ class NavigatorPoses:
     polarising: PolarisingField
     misfit: float = 0.0
     shift_noise: float = 0.0
+    used: np.ndarray | None = None
 
     def track(self, count: int) -> np.ndarray:
         """The pose (count, 6) at each line, by interpolation in time. A navigator takes as long as a line does."""
@@ -56,10 +61,8 @@ class NavigatorPoses:
         lines = np.arange(count) + np.searchsorted(self.places, np.arange(count), side="right")
         return np.column_stack([np.interp(lines, moments, part) for part in self.poses.T])
 
-    def jumps(self) -> list[tuple[np.ndarray, np.ndarray, np.ndarray]]:
-        """For each jump between two navigators: the indices of the lines between them, and the
-        poses before and after.
-        """
+    def jumps(self) -> Jumps:
+        """The jumps between two navigators."""
         steps = zip(pairwise(self.places), pairwise(self.poses), strict=True)
         return [(np.arange(a, b), *poses) for (a, b), poses in steps if b > a and distance(poses[1] - poses[0]) > JUMP]
 
@@ -98,7 +101,7 @@ def fit_poses(
         poses = np.tile(poses[0], (len(poses), 1))
     excess = np.maximum(_unexplained(measured, predicted) - 4 * measured.shape[1], 0) / strengths[usable] ** 2
     misfit, shift_noise = float(np.sqrt(excess.max())), _shift_noise(predicted[0], slopes[0, :3])
-    return NavigatorPoses(navigators.places[usable], poses, polarising, misfit, shift_noise)
+    return NavigatorPoses(navigators.places[usable], poses, polarising, misfit, shift_noise, np.flatnonzero(usable))
 
 
 def is_steady(problem: Problem) -> bool:
@@ -182,12 +185,13 @@ def quick_poses(scan: Scan, calibration: Calibration) -> NavigatorPoses | None:
     """
     if not scan.navigators:
         return None
-    problem, encoding = subject_problem(scan, calibration, (), {}, "the scan")
+    problem, encoding = whole_problem(scan, calibration, (), {}, "the scan")
     if is_steady(problem):
         places = scan.navigators.places
         return NavigatorPoses(places, np.zeros((len(places), 6)), PolarisingField())
     with threadpool_limits(1, "blas"):
-        outline = find_outline(problem.averaged(), encoding)
+        main = with_lines(problem, problem.scan.lines_of(problem.scan.main_preparation))
+        outline = find_outline(main.averaged(), encoding)
         if not len(outline.points):
             return None
         inner = ndimage.binary_erosion(outline.body(outline.grid.voxels) & ~outline.unknown)

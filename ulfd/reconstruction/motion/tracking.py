@@ -9,7 +9,7 @@ from ulfd.model import allowances
 from ulfd.model.poses import SCALES, distance
 from ulfd.reconstruction.image_fit import DOUBTFUL, FAIR, ImageFit
 from ulfd.reconstruction.motion.brief import BriefMovements, undo_brief_movements
-from ulfd.reconstruction.motion.navigators import JUMP, STILL, NavigatorPoses, fit_poses
+from ulfd.reconstruction.motion.navigators import JUMP, STILL, Jumps, NavigatorPoses, fit_poses
 from ulfd.reconstruction.motion.slopes import improved_correction, is_inner, pose_slopes
 from ulfd.reconstruction.nuisance import Nuisance, TrackCorrection, per_line
 
@@ -31,12 +31,14 @@ class TrackQuality:
     from_lines:  the size of the movement that only the lines showed, in metres
     shift_noise: the error that noise gives a shift between two navigators, in metres
     brief:       the movements that came and went between two navigators, if there were any
+    navigators:  the poses at the navigators, if those show a movement
     """
 
     misfit: float = 0.0
     from_lines: float = 0.0
     shift_noise: float = 0.0
     brief: BriefMovements | None = None
+    navigators: NavigatorPoses | None = None
 
 
 def track_head(fit: ImageFit, asks_lines: bool) -> TrackQuality:
@@ -44,18 +46,18 @@ def track_head(fit: ImageFit, asks_lines: bool) -> TrackQuality:
 
     Unless it `asks_lines`, it looks for no movement but that which the navigators show.
     """
-    tracked, shift_noise = None, 0.0
+    tracked = moving = None
     if fit.scan.navigators:
         tracked = fit_poses(fit.problem, fit.flux(), fit.head.polarising, fit.track)
     if tracked and distance(tracked.poses - tracked.poses[0]).max() > STILL:
-        tracked = _by_navigators(fit, tracked)
-        shift_noise = tracked.shift_noise
+        tracked = moving = _by_navigators(fit, tracked)
+    shift_noise = moving.shift_noise if moving else 0.0
     places, misfit = (tracked.places, tracked.misfit) if tracked else (np.zeros(1, int), 0.0)
     if not asks_lines:
-        return TrackQuality(misfit, 0.0, shift_noise)
+        return TrackQuality(misfit, 0.0, shift_noise, None, moving)
     has_long_gaps = np.diff([0, *places, len(fit.track)]).max() > _LONG_GAP
     from_lines = _by_lines(fit, places) if has_long_gaps else 0.0
-    return TrackQuality(misfit, from_lines, shift_noise, undo_brief_movements(fit, places))
+    return TrackQuality(misfit, from_lines, shift_noise, undo_brief_movements(fit, places), moving)
 
 
 def _by_navigators(fit: ImageFit, tracked: NavigatorPoses) -> NavigatorPoses:
@@ -66,12 +68,20 @@ def _by_navigators(fit: ImageFit, tracked: NavigatorPoses) -> NavigatorPoses:
     fit.solve(FAIR)
     tracked = fit_poses(fit.problem, fit.flux(), tracked.polarising, fit.track) or tracked
     track, fit.trust[:] = tracked.track(len(fit.track)), 1
-    for lines, before, after in tracked.jumps():
+    follow_jumps(fit, track, tracked.jumps())
+    fit.move(track, tracked.polarising)
+    return tracked
+
+
+def follow_jumps(fit: ImageFit, track: np.ndarray, jumps: Jumps) -> None:
+    """Ask the lines of each of the `jumps` when it came, and write their poses into the `track` (L, 6).
+
+    The fit's image must have been made with little weight on those lines. Any that cannot tell are put in doubt.
+    """
+    for lines, before, after in jumps:
         shares, doubt = _course_of_jump(fit, lines, before, after)
         track[lines] = before + np.outer(shares, after - before)
         fit.trust[lines[doubt * distance(after - before) > JUMP / 2]] = DOUBTFUL
-    fit.move(track, tracked.polarising)
-    return tracked
 
 
 def _course_of_jump(fit: ImageFit, lines: np.ndarray, before: np.ndarray, after: np.ndarray) -> np.ndarray:
