@@ -121,10 +121,10 @@ def export_bids(
 
 
 def _anatomical_image(image: Path, allow_stale: bool) -> "tuple[Volume, Provenance]":
-    """Read an image, and refuse one that is a map or, unless `allow_stale`, doubtful."""
-    from ulfd.formats.results.nifti import read_calibrated_nifti
+    """Read an image as it was before any denoising. Refuse one that is a map or, unless `allow_stale`, doubtful."""
+    from ulfd.formats.results.image_set import read_linear_image
 
-    volume, provenance = read_calibrated_nifti(image)
+    volume, provenance = read_linear_image(image)
     if (kind := provenance.kind) != "magnitude":
         original = image.name.replace(f"_{kind}.nii", ".nii")
         raise InputError(

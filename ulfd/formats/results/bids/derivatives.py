@@ -45,7 +45,7 @@ def write_images(draft: Path, layout: Layout, image: Path, face: Face | None) ->
         volume = Volume(values.reshape(volume.data.shape), volume.affine)
         if face:
             volume, provenance = face.removed_from(volume, np.eye(4)), anonymised(provenance)
-        kind = re.sub(r"[^A-Za-z0-9]", "", provenance.kind)
+        kind = re.sub(r"[^A-Za-z0-9]", "", provenance.map_name or provenance.kind)
         counts[kind] = count = counts.get(kind, 0) + 1
         write_nifti(folder / f"{layout.stem}_desc-{kind}{count if count > 1 else ''}_ulf.nii.gz", volume, provenance)
     track = image.with_name(f"{image.name.rpartition('.nii')[0]}_track.pos")
