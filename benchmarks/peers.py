@@ -36,13 +36,13 @@ def timed(work: Callable[[], np.ndarray]) -> tuple[float, np.ndarray]:
     return time.perf_counter() - start, result
 
 
-def bart(kspace: np.ndarray, maps: np.ndarray, iterations: int) -> np.ndarray:
+def bart(kspace: np.ndarray, maps: np.ndarray, iterations: int, prior: str = "-l2 -r0.001") -> np.ndarray:
     with tempfile.TemporaryDirectory() as folder:
         for name, values in (("kspace", kspace), ("maps", maps)):
             values = np.moveaxis(values, 0, -1)
             Path(folder, f"{name}.hdr").write_text(f"# Dimensions\n{' '.join(map(str, values.shape))}\n")
             values.T.astype(np.complex64).tofile(f"{folder}/{name}.cfl")
-        command = ["bart", "pics", "-d0", "-w1", "-l2", "-r0.001", f"-i{iterations}", "kspace", "maps", "image"]
+        command = ["bart", "pics", "-d0", "-w1", *prior.split(), f"-i{iterations}", "kspace", "maps", "image"]
         subprocess.run(command, cwd=folder, check=True)
         return np.fromfile(f"{folder}/image.cfl", np.complex64).reshape(kspace.shape[:0:-1]).T
 
