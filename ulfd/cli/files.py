@@ -24,6 +24,9 @@ if TYPE_CHECKING:
 ScanFile = Annotated[Path, typer.Argument(metavar="SCAN", help="An ISMRMRD file, HDF5 or stream.")]
 ImageFile = Annotated[Path, typer.Option(metavar="IMAGE.nii.gz", help="The NIfTI file to write.")]
 Orthogonal = Annotated[bool, typer.Option("--orthogonal", help="Resample onto the array's x, y and z, as ITK needs.")]
+Denoise = Annotated[
+    bool, typer.Option("--denoise", help="Take noise out, and keep the edges. The linear image is saved too.")
+]
 PoseShown = Annotated[Literal["first", "last"], typer.Option(help="Show the head as it lay at this line.")]
 DriftTolerance = Annotated[str, typer.Option(metavar="LENGTH", help="The most drift to allow.")]
 

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from ulfd.cli.files import _accepted_calibration as accepted_calibration
+from ulfd.cli.files import accepted_calibration
 from ulfd.cli.remote import Endpoint, Keys, connect, follow
 from ulfd.cli.terminal import AsJson, Untrusted, print_json, printable
 from ulfd.errors import HeadNotFound, InputError, warn

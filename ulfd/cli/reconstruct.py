@@ -10,6 +10,7 @@ import typer
 from ulfd.cli.array import Exclude
 from ulfd.cli.files import (
     USUAL_DRIFT,
+    Denoise,
     DriftTolerance,
     ImageFile,
     Orthogonal,
@@ -68,9 +69,7 @@ def reconstruct(
     orthogonal: Orthogonal = False,
     pose: PoseShown = "first",
     exclude: Exclude = None,
-    denoise: Annotated[
-        bool, typer.Option("--denoise", help="Take noise out, and keep the edges. The linear image is saved too.")
-    ] = False,
+    denoise: Denoise = False,
     check: Annotated[bool, typer.Option(help="Check the calibration against each scan.")] = True,
     tolerance: DriftTolerance = USUAL_DRIFT,
     as_json: AsJson = False,

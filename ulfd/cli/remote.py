@@ -11,12 +11,12 @@ from typing import Annotated
 
 import typer
 
-from ulfd.cli.files import ImageFile, Orthogonal, PoseShown, movement_sentence, print_calibration
+from ulfd.cli.files import Denoise, ImageFile, Orthogonal, PoseShown, movement_sentence, print_calibration
 from ulfd.cli.terminal import REJECTED, AsJson, duration, print_json, print_rows, print_table, printable
 from ulfd.errors import DaemonTimeout, InputError, name_some
 from ulfd.remote.client import Client, require_done
 from ulfd.remote.messages import Json, is_checking
-from ulfd.remote.requests import StartCalibration, StartScan
+from ulfd.remote.requests import Reprocess, StartCalibration, StartScan
 
 Endpoint = Annotated[
     str | None, typer.Option(help="The control endpoint; else $ULFD_ENDPOINT, else the local default.")
@@ -120,11 +120,7 @@ def scan(
     Exits 3 on a rejected or drifted calibration, or a suspect image.
     """
     if out:
-        from ulfd.formats.atomic import check_writable
-        from ulfd.formats.results.nifti import check_nifti_name
-
-        check_nifti_name(out)
-        check_writable(out)
+        _check_image_path(out)
         if calibration or not wait:
             raise InputError("--out saves a subject's image, so it goes with neither --calibration nor --no-wait.")
     if calibration and protocol:
@@ -155,6 +151,14 @@ def scan(
     raise typer.Exit(0 if good else REJECTED)
 
 
+def _check_image_path(out: Path) -> None:
+    from ulfd.formats.atomic import check_writable
+    from ulfd.formats.results.nifti import check_nifti_name
+
+    check_nifti_name(out)
+    check_writable(out)
+
+
 def _show_calibration(client: Client, ended: Json, as_json: bool) -> bool:
     from ulfd.formats.results.calibration_file import summary
 
@@ -183,7 +187,11 @@ def _show_image(client: Client, ended: Json, out: Path | None, orthogonal: bool,
         if image.track:
             print(movement_sentence(image.track.largest))
         if out:
-            beside = "its provenance, its maps and the head's track" if image.track else "its provenance"
+            beside = (
+                f"its provenance, its maps ({', '.join(image.maps)}) and the head's track"
+                if image.track
+                else "its provenance"
+            )
             print(f"Wrote {out}, with {beside} beside it.")
         if poses:
             print(f"Each pose at which this head has been located is in {poses[0].parent}.")
@@ -211,6 +219,32 @@ def image(
     """Save the image of an earlier scan, with any poses at which its head has been located since."""
     with connect(endpoint, keys) as client:
         good = _show_image(client, client.wait(client.image(scan_id).scan_id, _TIMEOUT), out, orthogonal, as_json)
+    raise typer.Exit(0 if good else REJECTED)
+
+
+def reprocess(
+    scan_id: Annotated[str, typer.Argument(metavar="SCAN_ID", help="A subject's stored scan.")],
+    calibration: Annotated[
+        str | None, typer.Option(metavar="ID", help="By default the scan's own, or the one in force if it had none.")
+    ] = None,
+    denoise: Denoise = False,
+    out: Annotated[Path | None, typer.Option(metavar="IMAGE.nii.gz", help="Also save the new image.")] = None,
+    orthogonal: Orthogonal = False,
+    endpoint: Endpoint = None,
+    keys: Keys = None,
+    as_json: AsJson = False,
+) -> None:
+    """Make a new image of a stored scan, with today's code or another calibration. The earlier one is kept.
+
+    Exits 3 if the calibration does not hold for the scan, or the image is suspect.
+    """
+    if out:
+        _check_image_path(out)
+    with connect(endpoint, keys) as client:
+        made = client.send(Reprocess(id=scan_id, calibration=calibration, denoise=denoise))[0]["scan_id"]
+        if not as_json:
+            print(printable(f"Started {made}, a new image of the shots of {scan_id}."), flush=True)
+        good = _show_image(client, require_done(follow(client, made)), out, orthogonal, as_json)
     raise typer.Exit(0 if good else REJECTED)
 
 
@@ -268,7 +302,8 @@ def _scan_row(scan: Json) -> list[str]:
     marks = [mark.upper() for mark in ("suspect", "damaged") if scan.get(mark)]
     state = ", ".join(filter(None, [scan["state"], scan["outcome"], *marks]))
     whose = [scan.get(key) or "-" for key in ("subject", "session")]
-    return [scan["id"], started, scan["kind"], *whose, state, scan["calibration_id"] or "-", scan["label"]]
+    kind = f"{scan['reprocesses']} again" if scan.get("reprocesses") else scan["kind"]
+    return [scan["id"], started, kind, *whose, state, scan["calibration_id"] or "-", scan["label"]]
 
 
 def _calibration_row(entry: Json) -> list[str]:
@@ -358,4 +393,4 @@ def _status_rows(status: Json) -> list[tuple[str, str]]:
 
 
 # In the order in which `ulfd --help` lists them.
-COMMANDS = (status, watch, scan, image, check, abort, history, rollback)
+COMMANDS = (status, watch, scan, image, reprocess, check, abort, history, rollback)

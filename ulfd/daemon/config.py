@@ -11,6 +11,7 @@ from pydantic import AfterValidator, Field, model_validator
 
 from ulfd.calibration.options import DEFAULT_DRIFT_TOLERANCE, Method, ModelChoice, Options
 from ulfd.formats.helmets.load import load_array
+from ulfd.formats.preparations import Parameters, Preparations
 from ulfd.formats.yaml_settings import Settings, load_settings
 from ulfd.limits import MAX_ACCELERATION, MAX_ECHOES, MAX_LIVE_MATRIX, MAX_PLANNED_SHOTS
 from ulfd.remote import endpoints
@@ -102,7 +103,8 @@ class ProtocolSettings(Settings):
     """One entry of `protocols`: a named way to scan a subject.
 
     What it leaves out is as under `sequence` and `acquisition`. An `acceleration` of (a, b) along the two
-    phase-encoding directions takes about one line in a × b.
+    phase-encoding directions takes about one line in a × b. Each line is taken once with each of the `preparations`.
+    The `parameters` are the lab's own, and are only passed on.
     """
 
     matrix: tuple[Side, Side, Side] | None = None
@@ -115,6 +117,8 @@ class ProtocolSettings(Settings):
     acceleration: tuple[Acceleration, Acceleration] = (1, 1)
     averages: int | None = Field(default=None, ge=1, le=16)
     navigator_every: int | None = Field(default=None, ge=0)
+    preparations: Preparations = ()
+    parameters: Parameters = Field(default_factory=dict)
 
     def sequence(self, base: SequenceSettings) -> SequenceSettings:
         """The `base` sequence with this protocol's own values put in."""

@@ -235,6 +235,8 @@ def step(record: ScanRecord, event: Event, order: int) -> Step:
                 return _with(record, state=record.ending, ending=None, order=order), _advice(record)
             return _with(record, state="archived", attempts=1), [Work.PROCESS]
 
+        case "archived", Begun():
+            return record, [Work.PROCESS]
         case "archived", Restarted() if record.attempts < MOST_ATTEMPTS:
             return _with(record, attempts=record.attempts + 1), [Work.PROCESS]
         case "archived", Restarted():

@@ -1,11 +1,12 @@
-"""A preparation as people write it in the settings of the daemon and of the simulator."""
+"""Preparations and a lab's own parameters, as people write them in the settings of the daemon and the simulator."""
 
-from typing import Annotated
+import json
+from typing import Annotated, Any
 
-from pydantic import Field
+from pydantic import BeforeValidator, Field
 
-from ulfd.formats.yaml_settings import Settings
-from ulfd.limits import MAX_PREPARATIONS
+from ulfd.formats.yaml_settings import Literally, Settings
+from ulfd.limits import MAX_PARAMETER_BYTES, MAX_PREPARATIONS
 from ulfd.signal.sequence import LONGEST_TIME, STRONGEST_FIELD, Preparation
 from ulfd.units import Duration, FieldStrength, between
 
@@ -28,3 +29,25 @@ class PreparationSettings(Settings):
 
 
 Preparations = Annotated[tuple[PreparationSettings, ...], Field(max_length=MAX_PREPARATIONS)]
+
+
+def _typed(value: Any) -> Any:
+    """The value with the numbers and truth values that YAML's loader has left as text. All other text stays text."""
+    if isinstance(value, dict):
+        return {str(key): _typed(each) for key, each in value.items()}
+    if isinstance(value, list):
+        return list(map(_typed, value))
+    return json.loads(value) if isinstance(value, Literally) else value
+
+
+def _as_json(value: Any) -> Any:
+    try:
+        text = json.dumps(typed := _typed(value), allow_nan=False)
+    except (TypeError, ValueError, RecursionError):
+        raise ValueError("it may hold only text, finite numbers, true, false, lists and sections") from None
+    if len(text) > MAX_PARAMETER_BYTES:
+        raise ValueError(f"it is over {MAX_PARAMETER_BYTES >> 10} KiB as JSON. Give the name of a file instead")
+    return typed
+
+
+Parameters = Annotated[dict[Any, Any], BeforeValidator(_as_json)]

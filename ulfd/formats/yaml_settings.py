@@ -1,6 +1,7 @@
 """Reading settings from hand-written YAML into pydantic models, with errors that name the key and the remedy."""
 
 import difflib
+import re
 from pathlib import Path
 from typing import Any, TypeVar, get_args
 
@@ -77,8 +78,16 @@ class _Loader(yaml.SafeLoader):
         return super().construct_mapping(node, deep)
 
 
+class Literally(str):
+    """Text that stood without quotes, and that JSON would read as a number, or as true or false."""
+
+
+_LITERAL = re.compile(r"-?(0|[1-9]\d{0,17})(\.\d+)?([eE][-+]?\d+)?|true|false", re.ASCII)
+
+
 def _text(loader: _Loader, node: yaml.ScalarNode) -> str:
-    return require_readable(loader.construct_scalar(node), f"line {node.start_mark.line + 1}")
+    text = require_readable(loader.construct_scalar(node), f"line {node.start_mark.line + 1}")
+    return Literally(text) if node.style is None and _LITERAL.fullmatch(text) else text
 
 
 for _tag in ("str", "int", "float", "bool", "timestamp"):

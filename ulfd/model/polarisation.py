@@ -9,7 +9,16 @@ evolution field B_e, it is proportional to
 What it loses between then and the echo is the same share after every preparation.
 """
 
+from collections.abc import Sequence
+
 import numpy as np
+
+from ulfd.signal.sequence import Preparation
+
+# In tesla: the polarising field that is assumed where a preparation does not state it.
+USUAL_POLARISING_FIELD = 0.05
+# In seconds: about the brain's T1 in such a field, and in B0.
+_BRAIN_T1S = np.array([0.3, 0.09])
 
 
 def prepared_magnetisation(
@@ -25,3 +34,15 @@ def prepared_magnetisation(
     """
     kept = np.exp(-evolution_time / evolution_t1)
     return np.asarray(-np.expm1(-polarising_time / polarising_t1) * kept + field_ratio * (1 - kept))
+
+
+def strongest_preparation(preparations: Sequence[Preparation]) -> int:
+    """The number of the preparation that should give a brain the most signal, judged before any shot; 0 without any."""
+
+    def signal(each: Preparation) -> float:
+        field = USUAL_POLARISING_FIELD if each.polarising_field is None else each.polarising_field
+        times = np.array([np.inf if each.polarising_time is None else each.polarising_time, each.evolution_time or 0])
+        ratio = (each.evolution_field or 0) / (field + 1e-12)
+        return float((field + 1e-12) * prepared_magnetisation(times[0], times[1], ratio, *_BRAIN_T1S))
+
+    return int(np.argmax([*map(signal, preparations), 0]))

@@ -15,7 +15,7 @@ from typing import Self
 import numpy as np
 from scipy import special
 
-from ulfd.model.polarisation import prepared_magnetisation
+from ulfd.model.polarisation import USUAL_POLARISING_FIELD, prepared_magnetisation
 from ulfd.signal.sequence import PROTON_HZ_PER_TESLA, Preparation, StatedSequence
 
 # In seconds. Neighbours differ by 3 %, and a parabola through three of them gives the T1 in between.
@@ -29,8 +29,9 @@ _RULED_OUT = 9.0
 # T1 grows about as this power of the field, give or take the second figure. From 46 µT to 50 mT the power is 0.17 in
 # grey matter, 0.19 in white matter and 0.34 in the fluid, and water that is doped with a salt has next to none.
 _DISPERSION, _DISPERSION_SPREAD = 0.17, 0.1
-# In tesla: the fields that are assumed if a scan does not state them. The first may be off by the last factor.
-_USUAL_POLARISING_FIELD, _USUAL_B0, _FIELD_SPREAD = 0.05, 50e-6, 2.5
+# In tesla: the B0 that is assumed if a scan does not state it. A polarising field that is assumed may be off by this
+# factor.
+_USUAL_B0, _FIELD_SPREAD = 50e-6, 2.5
 # A voxel's uncertainty is raised if noise alone would leave its misfit less often than this.
 _UNLIKELY = 0.01
 _VOXELS_AT_ONCE = 4096
@@ -88,7 +89,7 @@ class T1Series:
 
     def _curves(self, deviations: float) -> np.ndarray:
         """The magnetisation (T1s, preparations), with what is only guessed put so many deviations from its guess."""
-        strong = self.preparations[0].polarising_field or _USUAL_POLARISING_FIELD / _FIELD_SPREAD**deviations
+        strong = self.preparations[0].polarising_field or USUAL_POLARISING_FIELD / _FIELD_SPREAD**deviations
         # Below B0, a tissue's T1 no longer changes.
         longer = (strong / max(self._evolution_field, self.b0)) ** (_DISPERSION + deviations * _DISPERSION_SPREAD)
         t1s = _T1S[:, None]

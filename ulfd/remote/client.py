@@ -195,6 +195,16 @@ class Client:
         scan_id = self.start_scan(label, protocol=protocol, pose=pose, subject=subject, session=session)
         return self.image(require_done(self.wait(scan_id, timeout))["id"])
 
+    def reprocess(
+        self, scan_id: str, timeout: float | None = None, *, calibration: str | None = None, denoise: bool = False
+    ) -> Image:
+        """Make a new image of a stored scan with today's code, and return it. It has an id of its own.
+
+        The earlier image stays as it is. `calibration` names another one than the scan's own.
+        """
+        made = self.send(requests.Reprocess(id=scan_id, calibration=calibration, denoise=denoise))[0]["scan_id"]
+        return self.image(require_done(self.wait(made, timeout))["id"])
+
     def locate(
         self,
         head: str | None = None,

@@ -21,7 +21,8 @@ class Image:
     """A magnitude image. `affine` (4, 4) takes its indices to metres in the array frame.
 
     If `calibration_id` is None the image is uncalibrated, and `affine` holds only nominal voxel sizes.
-    `warnings` say why the data themselves are in doubt. `noise` and `t2` are maps on the same voxels.
+    `warnings` say why the data themselves are in doubt. `maps` are other volumes on the same voxels, by name.
+    Two of them are also there as `noise` and `t2`.
     """
 
     data: np.ndarray
@@ -38,6 +39,14 @@ class Image:
     t2: np.ndarray | None = None
     track: Track | None = None
     _description: Json = field(default_factory=dict, repr=False)
+    maps: dict[str, np.ndarray] = field(default_factory=dict, repr=False)
+
+    @property
+    def units(self) -> dict[str, str]:
+        """The unit of each of the `maps`: "s" for seconds, or "a.u." for the image's own arbitrary unit."""
+        return {
+            name: self._description.get("units", {}).get(name, "s" if name == "t2" else "a.u.") for name in self.maps
+        }
 
     @property
     def provenance(self) -> Json:
@@ -66,13 +75,18 @@ class Image:
         written beside it. The maps and the track of an earlier image of this name are removed.
         """
         from ulfd.formats.results.image_set import write_image_set
+        from ulfd.formats.results.map_names import LINEAR, meaning_of
         from ulfd.volumes import Volume, without_shear
 
         def volume(data: np.ndarray, order: int) -> Volume:
             return without_shear(Volume(data, self.affine), order) if orthogonal else Volume(data, self.affine)
 
-        wanted = {"noise": self.noise, "t2": self.t2} if maps else {}
-        known = {name: volume(data, 0) for name, data in wanted.items() if data is not None}
+        wanted = self.maps | {"noise": self.noise, "t2": self.t2} if maps else {}
+        # A denoised image cannot be exported without its linear one.
+        wanted |= {LINEAR: self.maps.get(LINEAR)}
+        # Interpolation would make up relaxation times between those of two tissues, or between one and zero.
+        orders = {name: 3 if (meaning := meaning_of(name)) and meaning.kind == "magnitude" else 0 for name in wanted}
+        known = {name: volume(data, orders[name]) for name, data in wanted.items() if data is not None}
         write_image_set(Path(path), volume(self.data, 3), self._provenance(), known, self.track if maps else None)
 
 
@@ -97,7 +111,7 @@ def image_from(description: Json, payload: bytes | None) -> Image:
 
 
 def with_maps(image: Image, description: Json, payload: bytes | None) -> Image:
-    """The `image` with its noise map, T2 map and head track, from the two frames that answer the request `maps`."""
+    """The `image` with its maps and its head track, from the two frames that answer the request `maps`."""
     import numpy as np
 
     from ulfd.model.poses import Track
@@ -108,4 +122,4 @@ def with_maps(image: Image, description: Json, payload: bytes | None) -> Image:
     transforms = np.tile(np.eye(4), (len(rows), 1, 1))
     transforms[:, :3] = rows[:, 1:].reshape(-1, 3, 4)
     track = Track(rows[:, 0], transforms, description["moved_m"])
-    return replace(image, noise=maps.get("noise"), t2=maps.get("t2"), track=track)
+    return replace(image, noise=maps.get("noise"), t2=maps.get("t2"), track=track, maps=maps)

@@ -131,6 +131,17 @@ class StartLocating(ScanRequest, command="locate"):
     confirmation = "Started {scan_id}, which locates the head."
 
 
+class Reprocess(_ById, ScanRequest, command="reprocess"):
+    """Make a new image of the stored scan `id`, and keep the earlier one. The answer has the new image's `scan_id`.
+
+    By default the `calibration` is the scan's own, or the one in force if it had none. `denoise` takes noise out.
+    """
+
+    calibration: str | None = field(default=None, metadata=_NAME)
+    denoise: bool = False
+    confirmation = "Started {scan_id}, a new image of those shots."
+
+
 class StartCheck(Action, command="check"):
     """Start a quick check of the noise and the Larmor frequency. The answer has its `check_id`."""
 
@@ -188,7 +199,7 @@ class GetImage(_ById, command="image"):
 
 
 class GetMaps(GetImage, command="maps"):
-    """Ask for the noise map, the T2 map and the head's track that belong to an image, which is chosen as there."""
+    """Ask for the maps and the head's track that belong to an image, which is chosen as there."""
 
 
 class GetPreview(Request, command="preview"):

@@ -23,6 +23,7 @@ from ulfd.daemon.store.folder import Store
 from ulfd.daemon.store.journal import Entry
 from ulfd.daemon.store.scan_record import ScanRecord
 from ulfd.remote.messages import Json
+from ulfd.signal.sequence import StatedSequence
 from ulfd_drivers.devices import Devices, Record
 from ulfd_drivers.protocol import Fire
 
@@ -35,13 +36,24 @@ _MISMATCHES_IN_A_ROW, _MISMATCHES_IN_ALL = 3, 12
 class Acquisition(ABC):
     """Takes a number of noise shots under one sequence, and then the shots that a subclass asks for.
 
-    `counts` says how often each kind of trouble was met, such as "lost" or "spoiled".
+    `stated` adds the sequence's preparations and parameters, if it has any. `counts` says how often each kind of
+    trouble was met, such as "lost" or "spoiled".
     """
 
-    def __init__(self, config: Config, hardware: Hardware, sequence: SequenceSettings, noise_shots: int) -> None:
+    def __init__(
+        self,
+        config: Config,
+        hardware: Hardware,
+        sequence: SequenceSettings,
+        noise_shots: int,
+        stated: StatedSequence | None = None,
+    ) -> None:
         self._config, self._hardware, self._noise_shots = config, hardware, noise_shots
         self.counts: Counter[str] = Counter()
-        hardware.use(sequence)
+        hardware.use(sequence, stated)
+        # A long preparation must not pass for a lost shot.
+        longest = max((each.duration for each in stated.preparations), default=0.0) if stated else 0.0
+        self._patience = config.hardware.shot_timeout + longest
 
     @abstractmethod
     def _connect(self) -> Ingest:
@@ -82,14 +94,14 @@ class Acquisition(ABC):
         heard = time.monotonic()
         while not queue.finished:
             for shot, wanted in queue.to_fire():
-                devices.fire(Fire(shot=shot, kind=wanted.kind, step=wanted.step))
+                devices.fire(Fire(shot=shot, kind=wanted.kind, step=wanted.step, preparation=wanted.preparation))
             for event in devices.poll():
                 if isinstance(event, Record):
                     self._take(queue, ingest, event)
                 else:
                     queue.spoil(event.shot, event.why)
                 heard = time.monotonic()
-            if time.monotonic() - heard > self._config.hardware.shot_timeout:
+            if time.monotonic() - heard > self._patience:
                 queue.give_up_waiting(devices.unconfirmed)
                 heard = time.monotonic()
 
@@ -117,7 +129,7 @@ class ScanAcquisition(Acquisition):
     `tell` takes an event of the lifecycle and returns the scan's new record. `on_shot` is called after each journalled
     shot. `steps` (planned, 2) is the scan's plan: each line's two phase-encoding steps, in the order of acquisition.
     `target` is the number of lines that is being aimed for. `noise` is the `noise` message, once the noise shots are
-    in.
+    in. `last_kept` is the kind and the preparation of the latest shot.
     """
 
     def __init__(
@@ -129,7 +141,7 @@ class ScanAcquisition(Acquisition):
         tell: Callable[[lifecycle.Event], ScanRecord],
         on_shot: Callable[[], None],
     ) -> None:
-        super().__init__(config, hardware, record.sequence, record.noise_shots)
+        super().__init__(config, hardware, record.sequence, record.noise_shots, record.stated)
         self._store, self._on_shot = store, on_shot
         self.record, self.steps, self._tell = record, record.steps(), tell
         own = record.navigator_every
@@ -137,6 +149,7 @@ class ScanAcquisition(Acquisition):
         self.counts.update(record.counts)
         self.ingest: ScanIngest | None = None
         self.target = 0
+        self.last_kept: tuple[str, int] = ("noise", 0)
         self.noise: tuple[Json, bytes] | None = None
         self._last_shot = time.monotonic()
         self._fruitless = 0
@@ -150,6 +163,14 @@ class ScanAcquisition(Acquisition):
     def furthest(self) -> int:
         """How many lines into the plan the journal reaches. After a resume there may be gaps before that."""
         return max(self.ingest.have["line"], default=-1) + 1 if self.ingest else 0
+
+    def shots_left(self) -> Counter[tuple[str, int]]:
+        """How many shots of each kind and preparation it still takes to reach the `target`."""
+        have, turns = self.ingest.have["line"] if self.ingest else set(), self.record.turns
+        left = Counter(("line", index % turns) for index in range(self.target) if index not in have)
+        if self._navigator_every:
+            left["navigator", self.record.navigator_preparation] = -(-left.total() // self._navigator_every)
+        return +left
 
     def fill(self, total: int) -> None:
         """Return once the noise shots and the first `total` lines of the plan are journalled.
@@ -199,6 +220,8 @@ class ScanAcquisition(Acquisition):
     def _connect(self) -> Ingest:
         hardware = self._hardware
         while not hardware.connect():
+            if hardware.refusal:
+                raise ScanFailed(f"it cannot be played: {hardware.refusal}. Change the protocol's `preparations`.")
             # A scan that has not begun can wait for ever; one that has goes stale as things move.
             if self.record.readout and time.monotonic() - self._last_shot > self._config.acquisition.resume_within:
                 raise ScanFailed(f"the hardware did not return within acquisition.resume_within: {hardware.problem}")
@@ -226,14 +249,18 @@ class ScanAcquisition(Acquisition):
 
     def _missing_shots(self, ingest: Ingest) -> list[Wanted]:
         """The lines that the journal lacks, with navigators before, among and after them."""
-        missing = [Wanted("line", i, (y, z)) for i, (y, z) in enumerate(self.steps[: self.target].tolist())]
+        turns, prepared = self.record.turns, self.record.navigator_preparation
+        missing = [Wanted("line", i, (y, z), i % turns) for i, (y, z) in enumerate(self.steps[: self.target].tolist())]
         missing = [wanted for wanted in missing if wanted.index not in ingest.have["line"]]
         if not ((every := self._navigator_every) and missing):
             return missing
         number = max(ingest.have["navigator"], default=0) + 1
-        shots = [Wanted("navigator", number)]
+        shots = [Wanted("navigator", number, preparation=prepared)]
         for first in range(0, len(missing), every):
-            shots += [*missing[first : first + every], Wanted("navigator", number + 1 + first // every)]
+            shots += [
+                *missing[first : first + every],
+                Wanted("navigator", number + 1 + first // every, preparation=prepared),
+            ]
         return shots
 
     def _after_shot(self, entry: Entry) -> None:
@@ -242,6 +269,7 @@ class ScanAcquisition(Acquisition):
             # It is only for show, and must not cost a scan.
             with suppress(np.linalg.LinAlgError):
                 self.noise = self.ingest.noise_meter.message(self.record.id, self.ingest.flagged)
+        self.last_kept = entry.shot.kind, entry.shot.preparation
         self._last_shot, self._fruitless = time.monotonic(), 0
         self._on_shot()
 

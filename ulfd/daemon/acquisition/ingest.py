@@ -71,7 +71,7 @@ class Ingest:
         arrived = clock.now()
         # Shots are timed from each other, so that a step of the wall clock cannot reorder them.
         when = self._last.shot.time + max(self._last.arrived.until(arrived), 1e-6) if self._last else arrived.wall
-        shot = Shot.of_train(wanted.kind, wanted.step, train, when)
+        shot = Shot.of_train(wanted.kind, wanted.step, train, when, wanted.preparation)
         spectrum = None if wanted.kind == "line" else self.receiver.wide_spectrum(samples)
         return Entry(shot, wanted.index, interference, flagged, arrived, settling, spectrum)
 
@@ -101,8 +101,8 @@ class ScanIngest(Ingest):
         self.minds_navigators = True
         for entry in read_entries(folder, record):
             self._note(entry)
-        self._journal = JournalWriter(folder / JOURNAL, record.sequence.echoes)
-        self._raw = JournalWriter(folder / RAW, record.sequence.echoes) if keep_raw else None
+        self._journal = JournalWriter(folder / JOURNAL, record.sequence.echoes, record.turns)
+        self._raw = JournalWriter(folder / RAW, record.sequence.echoes, record.turns) if keep_raw else None
 
     def take(self, wanted: Wanted, samples: np.ndarray, is_last_try: bool) -> Entry | Trouble:
         """Journal the shot and return its entry, or return what spoiled it.

@@ -45,7 +45,8 @@ def corrected_for_drift(
     room = RoomSurvey(shots, record.channels, used, sequence, ReadoutFacts()) if navigators else None
     used = room.sound if room else used
     noise = [shot.line[used] for shot in shots if shot.kind == "noise"]
-    layout = sequence.matrix, sequence.voxel_size, sequence.stated
+    of_navigators = (record.stated.preparation(record.navigator_preparation),)
+    layout = sequence.matrix, sequence.voxel_size, replace(sequence.stated, preparations=of_navigators)
     eddy_offset = calibration.eddy_offset if calibration and holds_eddy_field(calibration, *layout) else None
     signals, moments = [shot.line[used] for shot in navigators], [shot.time for shot in navigators]
     track = frequency_track(signals, moments, noise, sequence.dwell, room.whiten, eddy_offset) if room else None

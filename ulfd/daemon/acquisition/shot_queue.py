@@ -23,13 +23,15 @@ class ScanFailed(UlfdError):
 
 @dataclass(frozen=True)
 class Wanted:
-    """A shot that a scan needs: its `kind`, its `index` among the plan's shots of that kind, and its phase-encoding
-    `step`.
+    """A shot that a scan needs: its `kind`, and its `index` among the plan's shots of that kind.
+
+    `step` is its phase encoding, and `preparation` the number of its preparation.
     """
 
     kind: ShotKind
     index: int
     step: tuple[int, int] = (0, 0)
+    preparation: int = 0
 
 
 class ShotQueue:

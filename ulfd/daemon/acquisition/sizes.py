@@ -6,12 +6,12 @@ from ulfd.signal.shot_plan import accelerated_plan
 
 
 def planned_lines(protocol: ProtocolSettings, config: Config) -> int:
-    """The number of lines in a scan under this protocol, counting each average."""
+    """The number of lines in a scan under this protocol, counting each average and each preparation."""
     sequence = protocol.sequence(config.sequence)
     lines = sequence.matrix[1] * sequence.matrix[2]
     if protocol.acceleration != (1, 1):
         lines = len(accelerated_plan(sequence.matrix, sequence.voxel_size, protocol.acceleration))
-    return lines * (protocol.averages or config.acquisition.averages)
+    return lines * (protocol.averages or config.acquisition.averages) * (len(protocol.preparations) or 1)
 
 
 def navigator_spacing(protocol: ProtocolSettings, config: Config) -> int:

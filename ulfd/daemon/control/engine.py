@@ -6,6 +6,7 @@ import threading
 import time
 from contextlib import suppress
 from functools import partial
+from typing import Any
 
 from ulfd.daemon import clock, lifecycle
 from ulfd.daemon.acquisition.hardware import Hardware
@@ -16,12 +17,13 @@ from ulfd.daemon.control.board import Board, image_message
 from ulfd.daemon.control.mending import Mender
 from ulfd.daemon.control.pipeline import Pipeline
 from ulfd.daemon.control.planning import planned_fields, require_readable, restart_event
+from ulfd.daemon.control.reprocessing import reprocessing_fields
 from ulfd.daemon.lifecycle import Action, Event, Work
 from ulfd.daemon.store.folder import Store
 from ulfd.daemon.store.scan_record import IMAGE, JOURNAL, UNFINISHED, Pins, ScanRecord
 from ulfd.daemon.worker.handle import Worker
 from ulfd.errors import RequestRefused, UlfdError
-from ulfd.remote.requests import ScanRequest, StartCalibration
+from ulfd.remote.requests import Reprocess, ScanRequest, StartCalibration
 from ulfd.sensors.array import SensorArray
 
 log = logging.getLogger("ulfd")
@@ -102,6 +104,8 @@ class Engine(threading.Thread):
             if record.request and record.request == request.request_id:
                 return record
         self._require_idle()
+        if isinstance(request, Reprocess):
+            return self._queue(reprocessing_fields(request, self._store))
         return self._enqueue(request)
 
     def submit_check(self) -> str:
@@ -132,7 +136,7 @@ class Engine(threading.Thread):
 
     def _enqueue(self, request: ScanRequest) -> ScanRecord:
         store, in_force = self._store, self._board.calibration() or {}
-        fields = planned_fields(request, self._config, store, self.hardware.most_echoes)
+        fields = planned_fields(request, self._config, store, self.hardware.most_echoes, self.hardware.preparations)
         if receiver := self.hardware.receiver:
             require_readable(fields, self._config, len(receiver.used))
         pins = Pins(
@@ -141,7 +145,10 @@ class Engine(threading.Thread):
             stale=bool(in_force.get("stale")),
             larmor_hz=store.last_larmor(self._config.sequence),
         )
-        record = store.new_scan(created=time.time(), began=clock.now(), pins=pins, **fields)
+        return self._queue(fields | {"began": clock.now(), "pins": pins})
+
+    def _queue(self, fields: dict[str, Any]) -> ScanRecord:
+        record = self._store.new_scan(created=time.time(), **fields)
         self._backlog.append(record.id)
         log.info("%s started: %s", record.id, record.kind)
         return record

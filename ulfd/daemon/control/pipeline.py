@@ -16,6 +16,7 @@ from ulfd.daemon.control.board import Board
 from ulfd.daemon.control.locating import Locator
 from ulfd.daemon.control.mending import Mender
 from ulfd.daemon.control.progress import Previews, ProgressMeter
+from ulfd.daemon.control.reprocessing import share_archive
 from ulfd.daemon.store.calibration_files import Origin
 from ulfd.daemon.store.copies import put_aside, title
 from ulfd.daemon.store.folder import InForce, Store
@@ -170,12 +171,16 @@ class Pipeline:
 
         The archive and the calibration that this reads are checked first.
         """
-        assert record.pins
-        if not self._mender.is_as_written(record, ARCHIVE):
+        if record.reprocesses and not self._mender.is_as_written(record, ARCHIVE):
+            share_archive(record, self._store, self._mender)
+        if record.reprocesses:
+            record = self._written(record, ARCHIVE)
+        elif not self._mender.is_as_written(record, ARCHIVE):
             self._store.report(
                 f"{put_aside(self._store.folder(record) / ARCHIVE)} It is written again from the journal."
             )
             return lifecycle.ArchiveLost()
+        assert record.pins
         if record.kind == "calibration":
             return self._calibrate(record)
         if record.pins.calibration:
@@ -226,13 +231,24 @@ class Pipeline:
     def _make_image(self, record: ScanRecord) -> lifecycle.Processed:
         assert record.pins
         settings, identity = self._config.calibration, record.pins.calibration
-        tolerance = settings.drift_tolerance if settings.verify else None
+        tolerance = settings.drift_tolerance if settings.verify or record.reprocesses else None
         image = self._worker.run(tasks.MakeImage(drift_tolerance=tolerance), record)
-        self._board.show_room(record.id, image.room)
-        check, in_force = image.verification, self._store.in_force
+        # Old shots say nothing of how the scanner is now.
+        if not record.reprocesses:
+            self._learn_from(record, image)
+        check = image.verification
         messages = [] if identity else ["No calibration was in force, so the image is uncalibrated."]
+        message = " ".join(
+            dict.fromkeys([*image.warnings, *messages, *([check["message"]] if check else []), *record.notes])
+        )
+        return lifecycle.Processed(identity, check["outcome"] if check else None, message, bool(image.warnings))
+
+    def _learn_from(self, record: ScanRecord, image: tasks.ImageSummary) -> None:
+        """Show what a new scan says of the room, the channels and the calibration, and raise any alarm."""
+        assert record.pins
+        self._board.show_room(record.id, image.room)
+        check, identity, in_force = image.verification, record.pins.calibration, self._store.in_force
         if check:
-            messages.append(check["message"])
             self._board.channel_faults = check["channel_faults"]
         # Where the scan itself is in doubt, so is its word against the calibration.
         if check and check["outcome"] == "drifted" and not image.warnings:
@@ -244,5 +260,3 @@ class Pipeline:
             is_only_frequency = image.warnings == (record.frequency and record.frequency.warning,)
             kind = "frequency" if is_only_frequency else "inconsistent"
             self._board.raise_alarm(kind, f"The image of {record.id} is marked as suspect. {' '.join(image.warnings)}")
-        message = " ".join(dict.fromkeys([*image.warnings, *messages, *record.notes]))
-        return lifecycle.Processed(identity, check["outcome"] if check else None, message, bool(image.warnings))

@@ -15,13 +15,16 @@ from ulfd.daemon.store.journal import read_entries
 from ulfd.daemon.store.scan_record import JOURNAL, ScanRecord
 from ulfd.errors import RequestRefused, UlfdError, name_some
 from ulfd.remote.requests import ScanRequest, StartCalibration, StartLocating, StartScan
+from ulfd_drivers.protocol import PreparationOffer
 
 
-def planned_fields(request: ScanRequest, config: Config, store: Store, most_echoes: int | None) -> dict[str, Any]:
+def planned_fields(
+    request: ScanRequest, config: Config, store: Store, most_echoes: int | None, offer: PreparationOffer | None = None
+) -> dict[str, Any]:
     """The fields of the record for the scan that `request` asks for: its kind, its sequence and its plan of lines.
 
-    `most_echoes` is what the devices offer, if they have been seen. A scan that could not give an image is refused now,
-    and not after it has been taken.
+    `most_echoes` and the `offer` of preparations are the devices', if they have been seen. A scan that could not give
+    an image is refused now, and not after it has been taken.
     """
     if isinstance(request, StartLocating):
         return locating_fields(request, config, store)
@@ -32,6 +35,8 @@ def planned_fields(request: ScanRequest, config: Config, store: Store, most_echo
     if sequence.echoes > (most_echoes or sequence.echoes):
         message = f"the scan has {sequence.echoes} echoes, but the devices offer {most_echoes}. Lower its `echoes`."
         raise RequestRefused("bad_request", message)
+    if offer and (why := offer.refusal([each.stated.document() for each in protocol.preparations])):
+        raise RequestRefused("bad_request", f"{name} cannot be played: {why}. Change its `preparations`.")
     if is_accelerated and model is None:
         raise RequestRefused("bad_request", "an accelerated scan needs a calibration to unfold it. Calibrate first.")
     is_same_image = (sequence.matrix, sequence.voxel_size) == (config.sequence.matrix, config.sequence.voxel_size)
@@ -47,6 +52,8 @@ def planned_fields(request: ScanRequest, config: Config, store: Store, most_echo
     if isinstance(request, StartScan):
         fields["navigator_every"] = navigator_spacing(protocol, config)
         fields |= {"protocol": name, "acceleration": protocol.acceleration, "shown_at": request.pose}
+        if protocol.preparations or protocol.parameters:
+            fields |= {"version": 2, "preparations": protocol.preparations, "parameters": protocol.parameters}
         return fields | {"kind": "subject", "subject": request.subject.strip(), "session": request.session.strip()}
     shots = request.shots if isinstance(request, StartCalibration) else None
     if shots or config.calibration.scan == "short":
@@ -86,7 +93,7 @@ def restart_event(record: ScanRecord, store: Store, resume_within: float) -> Eve
         return Restarted(is_whole=True)
     if record.kind == "locate":
         return Restarted("the head may have moved while it was interrupted. Locate it again.")
-    if any(other > record.id for other in store.scans):
+    if any(other.id > record.id and not other.reprocesses for other in store.scans.values()):
         return Restarted("another scan was started after it was interrupted.")
     if record.setup != store.setup:
         return Restarted("the array or the sequence changed while it was interrupted.")

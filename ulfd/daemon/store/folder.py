@@ -239,13 +239,14 @@ class Store(StoreFolder):
         return self.calibration_file(identity, FOR_CLIENTS if FOR_CLIENTS in names else FILE_NAME)
 
     def new_scan(self, **fields: Any) -> ScanRecord:
-        """Store and return the record of a new scan with these fields. It gets the next number, and the daemon's
-        set-up.
+        """Store and return the record of a new scan with these fields. It gets the next number.
+
+        Unless the fields name a set-up, it has the daemon's.
         """
         with self.writing:
             self._last_number += 1
             self._write_state(self.state.model_copy(update={"last_scan": self._last_number}))
-            return self.save(ScanRecord(id=f"scan-{self._last_number:06d}", setup=self.setup, **fields))
+            return self.save(ScanRecord(id=f"scan-{self._last_number:06d}", **{"setup": self.setup} | fields))
 
     def save(self, record: ScanRecord) -> ScanRecord:
         """Write a scan's record to disk, and then to `scans`. Return the record."""

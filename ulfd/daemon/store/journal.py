@@ -25,9 +25,10 @@ from ulfd.signal.jumps import disturbed
 from ulfd.signal.out_of_band import WideSpectrum
 from ulfd.signal.shots import Shot
 
-# Version 2 adds records that take shots back, and 3 lines with several echoes. A journal says so before the first.
-_WITH_DISCARDS, _WITH_ECHOES = 2, 3
-VERSION = _WITH_ECHOES
+# Version 2 adds records that take shots back, 3 lines with several echoes, and 4 shots with several preparations.
+# A journal says so before the first.
+_WITH_DISCARDS, _WITH_ECHOES, _WITH_PREPARATIONS = 2, 3, 4
+VERSION = _WITH_PREPARATIONS
 _MARK = b"ULFJ"
 _PREFIX = struct.Struct("<4sIII")
 # Written bytes already survive a crash of the process; this bounds what a power cut can take.
@@ -38,9 +39,12 @@ Key = tuple[str, int]
 
 
 class JournalWriter:
-    """Appends records to the journal at `path`, which may already exist. Each of its shots has so many `echoes`."""
+    """Appends records to the journal at `path`, which may already exist.
 
-    def __init__(self, path: Path, echoes: int = 1) -> None:
+    Each of its shots has so many `echoes`, and one of so many `preparations`.
+    """
+
+    def __init__(self, path: Path, echoes: int = 1, preparations: int = 1) -> None:
         self._path, self._synced = path, time.monotonic()
         try:
             self._file = path.open("ab", buffering=0)
@@ -51,6 +55,8 @@ class JournalWriter:
         self._announce_version(1)
         if echoes > 1:
             self._announce_version(_WITH_ECHOES)
+        if preparations > 1:
+            self._announce_version(_WITH_PREPARATIONS)
 
     def discard(self, keys: list[Key]) -> None:
         """Append a record that takes these shots back. Their own records stay, but no longer count."""
@@ -135,6 +141,7 @@ class Entry:
         """The fields and the payload of this entry's record in the journal."""
         shot = self.shot
         fields = {"kind": shot.kind, "index": self.index, "step": shot.step, "time": shot.time, "flagged": self.flagged}
+        fields |= {"preparation": shot.preparation} if shot.preparation else {}
         spectrum = {"spectrum": self.spectrum} if self.spectrum else {}
         payload = self.interference.astype("<f4").tobytes() + np.array(shot.echoes, "<c8").tobytes()
         return fields | {"arrived": self.arrived, "settling": self.settling, **spectrum}, payload
@@ -142,7 +149,8 @@ class Entry:
     @staticmethod
     def decode(fields: dict[str, Any], train: np.ndarray, interference: np.ndarray) -> "Entry":
         """The entry of a record with these `fields`, whose shot has the echoes in `train` (echoes, C, read)."""
-        shot = Shot.of_train(fields["kind"], (fields["step"][0], fields["step"][1]), train, fields["time"])
+        step = fields["step"][0], fields["step"][1]
+        shot = Shot.of_train(fields["kind"], step, train, fields["time"], fields.get("preparation", 0))
         arrived = Moment(*fields.get("arrived", [fields["time"]]))
         noted = fields.get("settling", 0.0), WideSpectrum(*fields["spectrum"]) if "spectrum" in fields else None
         return Entry(shot, fields["index"], interference, fields["flagged"], arrived, *noted)

@@ -1,5 +1,6 @@
 """A scan's record, scan.json, which says what the scan is and how far it has got."""
 
+from dataclasses import replace
 from typing import Any, Literal
 
 import numpy as np
@@ -8,8 +9,11 @@ from pydantic import BaseModel, Field
 from ulfd.daemon.clock import Moment
 from ulfd.daemon.config import SequenceSettings
 from ulfd.formats.checksums import Checksum
+from ulfd.formats.preparations import Preparations
+from ulfd.model.polarisation import strongest_preparation
 from ulfd.model.poses import ShownAt
 from ulfd.signal.locating_plan import locating_plan
+from ulfd.signal.sequence import StatedSequence
 from ulfd.signal.shot_plan import accelerated_plan, full_plan, short_plan
 
 JOURNAL, RAW, ARCHIVE, IMAGE, PREVIEW = "journal.bin", "raw.bin", "scan.mrd", "image.h5", "preview.h5"
@@ -59,13 +63,13 @@ def contradiction_warning(count: int) -> str:
 class ScanRecord(BaseModel):
     """Everything that is stored of a scan, apart from its shots and its result.
 
-    version:    2 for a scan of the kind "locate", which version 1 does not have
+    version:    2 for what version 1 cannot hold: the kind "locate", preparations, parameters, and `reprocesses`
     subject:    whose scan it is, and `session` of which sitting, as the operator gave them
     head:       the id of the scan whose head this one locates, and `located` the document of the pose that it found
     request:    the `request_id` that started it
     setup:      names its array and sequence; see `setup_key`
     plan:       which lines it takes. "short" and "long" are a calibration's central lines, and "short" may stop early
-    planned:    the number of lines in that plan, counting each average
+    planned:    the number of lines in that plan, counting each average and each preparation
     readout:    the readout's description; None until the hardware has been reached
     ending:     how it will end once it is archived, if not as `done`
     inspected:  whether its shots have been checked against each other
@@ -75,6 +79,9 @@ class ScanRecord(BaseModel):
     suspect:    whether its image was published with warnings
     checksums:  those of its other files, by name
     damaged:    the names of those that are damaged or missing, and could not be rebuilt
+
+    `preparations` and `parameters` are its protocol's. A record that `reprocesses` names the scan whose shots it makes
+    a new image of, which is denoised if it says `denoise`.
     """
 
     format: Literal["ulfd-scan"] = "ulfd-scan"
@@ -116,6 +123,26 @@ class ScanRecord(BaseModel):
     session: str = ""
     head: str | None = None
     located: dict[str, Any] | None = None
+    preparations: Preparations = ()
+    parameters: dict[str, Any] = Field(default_factory=dict)
+    reprocesses: str | None = None
+    denoise: bool = False
+
+    @property
+    def stated(self) -> StatedSequence:
+        """What its file states of the sequence, with the preparations and the lab's own parameters."""
+        preparations = tuple(each.stated for each in self.preparations)
+        return replace(self.sequence.stated, preparations=preparations, parameters=self.parameters)
+
+    @property
+    def turns(self) -> int:
+        """How many shots in a row take each line: one for each preparation. A shot's is its index modulo this."""
+        return len(self.preparations) or 1
+
+    @property
+    def navigator_preparation(self) -> int:
+        """The number of the preparation that all its navigators are taken with."""
+        return strongest_preparation(self.stated.preparations)
 
     @property
     def has_image(self) -> bool:
@@ -138,19 +165,23 @@ class ScanRecord(BaseModel):
 
     def steps(self) -> np.ndarray:
         """The two phase-encoding steps of each planned line, in the order of acquisition, with shape (planned, 2)."""
+        return np.repeat(self._steps_of_one_preparation(self.planned // self.turns), self.turns, axis=0)
+
+    def _steps_of_one_preparation(self, count: int) -> np.ndarray:
         matrix, voxel_size = self.sequence.matrix, self.sequence.voxel_size
         if self.plan == "accelerated":
-            return np.resize(accelerated_plan(matrix, voxel_size, self.acceleration), (self.planned, 2))
+            return np.resize(accelerated_plan(matrix, voxel_size, self.acceleration), (count, 2))
         if self.plan == "locate":
-            return locating_plan(matrix, voxel_size, self.planned)
+            return locating_plan(matrix, voxel_size, count)
         if self.plan != "full":
-            return short_plan(matrix, voxel_size, self.planned)
-        return full_plan(matrix, voxel_size, self.planned // (matrix[1] * matrix[2]))
+            return short_plan(matrix, voxel_size, count)
+        return full_plan(matrix, voxel_size, count // (matrix[1] * matrix[2]))
 
     def public(self) -> dict[str, Any]:
         """The fields of the record that clients are told."""
         shown = {"id", "kind", "label", "created", "state", "message", "counts", "larmor_drift_hz", "calibration_id"}
         shown |= {"outcome", "protocol", "suspect", "damaged", "subject", "session"}
+        shown |= {key for key in ("reprocesses", "parameters") if getattr(self, key)}
         fields = self.model_dump(include=shown | ({"head", "located"} if self.kind == "locate" else set()))
         loss = f"Damaged or missing in the store: {', '.join(self.damaged)}." if self.damaged else ""
         return fields | {"message": f"{self.message} {loss}".strip()}

@@ -63,7 +63,7 @@ class ShotTasks:
 
     def _scan_so_far(self) -> Scan:
         sequence = self._record.sequence
-        layout = (sequence.matrix, sequence.voxel_size, sequence.stated)
+        layout = (sequence.matrix, sequence.voxel_size, self._record.stated)
         return assemble(self._corrected[0], self._record.channels, *layout, self._flagged, self._readout)
 
     @cached_property
@@ -102,7 +102,11 @@ class ShotTasks:
         tracked = self._navigator_poses()
         places = tracked.track(len(indices)) * SCALES if tracked else None
         jumped = {int(line) for among, _, _ in (tracked.jumps() if tracked else ()) for line in among}
-        found = set(contradicted_shots(shots, problem.scan.steps, places).tolist()) - jumped
+        found: set[int] = set()
+        # Only lines of one preparation predict each other.
+        for own in map(problem.scan.lines_of, problem.scan.preparation_numbers):
+            lay = None if places is None else places[own]
+            found |= set(own[contradicted_shots(shots[own], problem.scan.steps[own], lay)].tolist()) - jumped
         return task.Contradictions(
             lines=tuple(indices[i] for i in sorted(found)),
             jumped=tuple(indices[i] for i in sorted(jumped)),
@@ -136,7 +140,7 @@ class ShotTasks:
         if not (record.inspected or record.ending) and (doubt := self._last_inspection()):
             warnings = tuple(dict.fromkeys((*warnings, doubt)))
         if shots:
-            layout = (sequence.matrix, sequence.voxel_size, sequence.stated)
+            layout = (sequence.matrix, sequence.voxel_size, record.stated)
             doubts = (*warnings, *filter(None, [frequency.warning]))
             timing = (sequence.echo_time, sequence.echo_delays, record.start.wall)
             more = (self._readout, record.acceleration)

@@ -9,12 +9,15 @@ from ulfd.daemon.worker.locating_tasks import LocatingTasks
 from ulfd.formats.mrd.read import read_scan
 from ulfd.formats.results.calibration_file import timestamp
 from ulfd.formats.results.image_file import write_image
-from ulfd.formats.results.provenance import coverage_fields
+from ulfd.formats.results.provenance import Provenance, coverage_fields
 from ulfd.reconstruction.checked import checked_image
 from ulfd.reconstruction.coverage import Coverage, coverage_of
 from ulfd.reconstruction.fourier_images import uncalibrated_image
+from ulfd.reconstruction.images import Images
 from ulfd.reconstruction.reconstruct import Reconstruction
 from ulfd.volumes import Volume
+
+_NO_MAPS = "For its other preparations' images and a T1 map, calibrate, and then run `ulfd reprocess {}`."
 
 
 class Tasks(LocatingTasks):
@@ -49,6 +52,9 @@ class Tasks(LocatingTasks):
         if calibration is None:
             volume, summary = uncalibrated_image([scan]), task.ImageSummary(verification=None, warnings=scan.warnings)
             description = self._description(volume, summary, coverage_of(scan)) | {"period": scan.period}
+            if scan.sets is not None:
+                description["preparation"] = scan.main_preparation
+                description["notes"].append(_NO_MAPS.format(self._record.id))
             write_image(self._folder / IMAGE, volume.data, description)
             return summary
         # The check uses today's wires, which an older calibration may lack.
@@ -63,19 +69,25 @@ class Tasks(LocatingTasks):
             warnings=tuple(dict.fromkeys((*scan.warnings, *checked.doubts))),
             room=result.room.document() if result.room else None,
         )
-        description = self._description(result.image, summary, result.coverage)
+        image, maps = result.images.denoised() if self._record.denoise else (result.image, result.maps)
+        description = self._description(image, summary, result.coverage, None if scan.sets is None else result.images)
         description |= {"moved_m": result.track.largest, "period": scan.period}
         description["notes"] += result.notes
         description["calibration_error_m"] = calibration.predicted_error
         # Clients that know nothing of warnings mark an image only for this.
         description["calibration_stale"] |= bool(checked.doubts) or checked.has_drifted
-        maps = {name: volume.data for name, volume in result.maps.items()}
-        write_image(self._folder / IMAGE, result.image.data, description, maps, result.track)
+        voxels = {name: volume.data for name, volume in maps.items()}
+        write_image(self._folder / IMAGE, image.data, description, voxels, result.track)
         self._last_head.offer(self._record.id, result, calibration)
         return summary
 
-    def _description(self, volume: Volume, summary: task.ImageSummary, coverage: Coverage) -> dict[str, Any]:
+    def _description(
+        self, volume: Volume, summary: task.ImageSummary, coverage: Coverage, images: Images | None = None
+    ) -> dict[str, Any]:
+        contrast = Provenance(None, False, [], denoised=self._record.denoise).with_contrast(self._record.stated, images)
         return summary.model_dump() | {
+            **contrast.contrast_fields(),
+            "reprocesses": self._record.reprocesses,
             **coverage_fields(coverage),
             "window": "hann",
             "notes": list(self._record.notes),

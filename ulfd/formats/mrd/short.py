@@ -12,7 +12,7 @@ from ulfd.formats.mrd.kspace import Axis, step_centre
 from ulfd.formats.mrd.read import _noise
 from ulfd.formats.mrd.readout import Readout
 from ulfd.formats.mrd.selection import NAVIGATOR_FLAG, NOISE_FLAG, Selection, select, steps_of
-from ulfd.formats.mrd.shots import by_echo, navigators_of, period_of
+from ulfd.formats.mrd.shots import by_echo, navigators_of, of_one_preparation, period_of
 from ulfd.sensors.array import SensorArray
 from ulfd.signal.room.references import without_references
 from ulfd.signal.scan import Scan
@@ -28,7 +28,7 @@ def read_short_scan(path: Path, array: SensorArray | None = None) -> Scan:
         heads["flags"][is_navigator & (not has_lines)] ^= np.uint64(NAVIGATOR_FLAG)
         chosen = select(heads)
         chosen = chosen if has_lines else replace(chosen, navigators=by_echo(heads, chosen.slices[0])[0])
-        header = parse_header(parse_xml(container.xml), chosen.encoding)
+        header = parse_header(parse_xml(container.xml), chosen.encoding, chosen.notes)
         scan = _assembled(header, container, chosen, header.channels or (array.names if array else ()), has_lines)
     for note in dict.fromkeys([*chosen.notes, *(f"is suspect. {warning}" for warning in scan.warnings)]):
         warn(f"{path.name} {note}")
@@ -41,7 +41,7 @@ def _assembled(
 ) -> Scan:
     if len(names) != chosen.channels:
         raise InputError(f"has {chosen.channels} channels, but {len(names)} names for them. Give each a <coilLabel>.")
-    indices = by_echo(container.heads, chosen.slices[0])[0][:4096]
+    indices = of_one_preparation(container, by_echo(container.heads, chosen.slices[0])[0], chosen.notes, "lines")[:4096]
     readout, heads = Readout(header, container, indices, chosen.notes), container.heads[indices]
     lines = np.array(list(map(readout.line, indices.tolist(), container.samples(indices))))
     steps, energies = steps_of(heads), np.nansum(np.abs(lines).astype(float) ** 2, axis=(1, 2))

@@ -59,7 +59,7 @@ def navigators_of(container: Container, indices: np.ndarray, lines: np.ndarray, 
 
     A navigator shows a movement by how it differs from the first, so only those of one preparation can be used.
     """
-    indices = _of_one_preparation(container, indices, notes)
+    indices = of_one_preparation(container, indices, notes, "navigators")
     indices = indices[:: len(indices) // _MOST_NAVIGATORS + 1]
     shots = list(container.samples(indices))
     if len({shot.shape for shot in shots}) > 1 or (shots and not shots[0].size):
@@ -68,21 +68,22 @@ def navigators_of(container: Container, indices: np.ndarray, lines: np.ndarray, 
     return Navigators(np.array(shots), np.searchsorted(lines, indices)) if shots else None
 
 
-def _of_one_preparation(container: Container, navigators: np.ndarray, notes: list[str]) -> np.ndarray:
-    """The `navigators` of the set that has the most of them. Among sets with about as many, the strongest is taken."""
-    sets = container.heads["idx"]["set"][navigators]
+def of_one_preparation(container: Container, indices: np.ndarray, notes: list[str], kind: str) -> np.ndarray:
+    """Those acquisitions at `indices` that belong to the set with the most of them; or of like sets, to the strongest.
+
+    If any are left out, a note says so, and calls them by their `kind`.
+    """
+    sets = container.heads["idx"]["set"][indices]
     numbers, firsts, counts = np.unique(sets, return_index=True, return_counts=True)
     if len(numbers) < 2:
-        return navigators
-    sizes = [
-        np.sum(np.nan_to_num(np.abs(shot), posinf=0), dtype=float) for shot in container.samples(navigators[firsts])
-    ]
+        return indices
+    sizes = [np.nan_to_num(np.abs(shot), posinf=0).sum(dtype=float) for shot in container.samples(indices[firsts])]
     chosen = numbers[np.argmax(np.where(counts >= counts.max() - 1, sizes, -1))]
     notes.append(
-        f"has navigators with {len(numbers)} values of idx.set. Only those of set {chosen} are used, since the others "
-        "may have another contrast. Take all navigators with one preparation."
+        f"has {kind} with {len(numbers)} values of idx.set. Only those of set {chosen} are used, since the others may "
+        "have another contrast. Take them all with one preparation."
     )
-    return navigators[sets == chosen]
+    return indices[sets == chosen]
 
 
 def times_of(heads: np.ndarray, is_ours: bool) -> np.ndarray | None:

@@ -11,6 +11,7 @@ import numpy as np
 
 from ulfd.errors import UlfdError
 from ulfd.formats.atomic import atomic_path
+from ulfd.formats.results.map_names import meaning_of
 from ulfd.model.poses import Track
 
 FORMAT = "ulfd-image"
@@ -29,6 +30,7 @@ def write_image(
     `description` is the image message of docs/subscribing.md, which includes the affine.
     """
     description = description | {"maps": list(maps or {}), "track_length": len(track.times) if track else 0}
+    description["units"] = {name: meaning.unit for name in maps or {} if (meaning := meaning_of(name))}
     with atomic_path(path) as partial, h5py.File(partial, "w") as file:
         file.attrs.update(format=FORMAT, version=VERSION, description=json.dumps(description))
         for name, values in {"data": data, **(maps or {})}.items():

@@ -47,6 +47,7 @@ class Provenance:
     t1_field:           the field in which the scan's T1 map holds, in tesla
     parameters:         the lab's own parameters
     denoised:           whether noise was taken out of it, so that it is no longer linear in the data
+    reprocesses:        the daemon's scan that first had these shots, if this is a later image of them
     averaged:           for the mean of several scans, each one's `scan` and its `transform` from the head as shown
     """
 
@@ -75,6 +76,7 @@ class Provenance:
     parameters: dict[str, Any] = field(default_factory=dict)
     denoised: bool = False
     averaged: tuple[dict[str, Any], ...] = ()
+    reprocesses: str | None = None
 
     @property
     def outcome(self) -> str | None:
@@ -152,6 +154,7 @@ class Provenance:
             "window": self.window,
             **self.contrast_fields(),
             "averaged": list(self.averaged),
+            "reprocesses": self.reprocesses,
             "calibration_id": self.calibration_id,
             "calibration_stale": self.calibration_stale,
             "calibration_error_m": self.calibration_error,
@@ -227,6 +230,7 @@ class _Document(BaseModel):
     t1_field_t: float | None = None
     parameters: dict[str, Any] = Field(default_factory=dict)
     averaged: tuple[dict[str, Any], ...] = ()
+    reprocesses: str | None = None
     calibration_id: str | None = None
     calibration_stale: bool = False
     calibration_error_m: float | None = None
@@ -270,4 +274,5 @@ def parse_provenance(document: dict[str, Any]) -> Provenance:
         parameters=read.parameters,
         denoised=read.denoised,
         averaged=read.averaged,
+        reprocesses=read.reprocesses,
     )
