@@ -25,7 +25,10 @@ def rig(tmp_path_factory):
         {"protocols": {"head": PROTOCOL}, "acquisition": {"preview_every": 0}},
     )
     config["hardware"] = {"shot_timeout": PATIENCE, "silence_timeout": PATIENCE}
-    with Simulator(folder, SMALL_SCANNER | {"snr": 25, "readout": {"samples": "demodulated"}}) as simulator, Rig(folder, simulator, **config) as rig:
+    with (
+        Simulator(folder, SMALL_SCANNER | {"snr": 25, "readout": {"samples": "demodulated"}}) as simulator,
+        Rig(folder, simulator, **config) as rig,
+    ):
         rig.idle().client.calibrate(timeout=PATIENCE)
         simulator.set(phantom={"shape": "adult", "falloff": 0.14})
         rig.image = rig.client.scan(timeout=3 * PATIENCE, protocol="head", subject="01", session="a")

@@ -5,6 +5,8 @@ import base64
 import numpy as np
 from nibabel.affines import apply_affine
 
+from ulfd.errors import RequestRefused
+from ulfd.formats.results.map_names import meaning_of
 from ulfd.model.poses import as_poses
 from ulfd.remote.image import Image
 from ulfd.remote.messages import Json
@@ -20,9 +22,8 @@ def picture(image: Image) -> Json:
     `voxels` are those bytes in base 64, with the last index fastest. `centre_m` is the centre of the bright voxels.
     `focus_m` is the same without the neck, and is where the page first cuts its slices.
     """
-    data = np.nan_to_num(image.data, posinf=0)
-    bright = data > 0.25 * np.quantile(data, 0.99)
-    top = 1.15 * np.quantile(data[bright], 0.97) if bright.any() else 1.0
+    data, bright = _bright(image)
+    top = _top(data[bright])
     points = apply_affine(image.affine, np.argwhere(bright) if bright.any() else np.array([data.shape]) / 2)
     centre = points.mean(axis=0)
     is_upper = points[:, 2] > np.quantile(points[:, 2], 0.995) - _BRAIN_DEPTH
@@ -42,7 +43,54 @@ def picture(image: Image) -> Json:
         "focus_m": focus.tolist(),
         "voxels": base64.b64encode(np.clip(data / top * 255, 0, 255).astype(np.uint8).tobytes()).decode(),
         "track": _track(image.track.transforms, focus) if image.track else None,
+        "is_denoised": image.provenance["denoised"],
+        "maps": [{"name": name, "title": _title(image, name)} for name in image.maps],
     }
+
+
+def _title(image: Image, name: str) -> str:
+    """A map's name for people, with the field of a T1 map and the values of a preparation."""
+    meaning, origin = meaning_of(name), image.provenance
+    if meaning is None:
+        return name
+    details = [f"in {origin['t1_field_t'] * 1e3:.3g} mT"] if name == "t1" and origin["t1_field_t"] is not None else []
+    if meaning.preparation is not None and meaning.preparation < len(origin["preparations"]):
+        stated = origin["preparations"][meaning.preparation].items()
+        details = [
+            f"{key.replace('_', ' ')} {value * 1e3:.4g} {'mT' if 'field' in key else 'ms'}" for key, value in stated
+        ]
+    return ", ".join([meaning.title[0].upper() + meaning.title[1:], *details])
+
+
+def map_picture(image: Image, name: str) -> Json:
+    """One of an image's maps as the page draws it.
+
+    `values` are its voxels as little-endian float32 in base 64, with the last index fastest. Its colour scale runs from
+    zero to `top`, in the map's `unit`. Images of the magnetisation share one scale, so that they can be compared.
+    """
+    if name not in image.maps:
+        raise RequestRefused("not_found", f"{image.scan_id} has no map {name!r}.")
+    values, meaning = np.nan_to_num(image.maps[name], posinf=0), meaning_of(name)
+    data, bright = _bright(image)
+    scaled = data[bright] if meaning and meaning.kind == "magnitude" else values[bright & (values > 0)]
+    return {
+        "scan_id": image.scan_id,
+        "name": name,
+        "unit": image.units[name],
+        "top": _top(scaled),
+        "values": base64.b64encode(values.astype("<f4").tobytes()).decode(),
+    }
+
+
+def _bright(image: Image) -> tuple[np.ndarray, np.ndarray]:
+    """The image's voxels, and a mask of those that show the object."""
+    data = np.nan_to_num(image.data, posinf=0)
+    return data, data > 0.25 * np.quantile(data, 0.99)
+
+
+def _top(values: np.ndarray) -> float:
+    """The top of a colour scale on which all but a few of the `values` fit."""
+    return float(1.15 * np.quantile(values, 0.97)) if values.size else 1.0
 
 
 def _track(transforms: np.ndarray, centre: np.ndarray) -> list[Json]:

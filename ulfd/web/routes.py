@@ -2,6 +2,7 @@
 
 import asyncio
 import json
+import re
 import tempfile
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
@@ -14,12 +15,14 @@ from aiohttp import web
 
 from ulfd.errors import DaemonTimeout, InputError, RequestRefused, UlfdError
 from ulfd.formats.results.calibration_file import save_calibration
+from ulfd.formats.results.map_names import meaning_of
 from ulfd.remote.client import Client, pose_of
+from ulfd.remote.image import Image
 from ulfd.remote.messages import running_scan
 from ulfd.remote.requests import Abort, Action, GetReport, GetScan, request_class
 from ulfd.web.guard import Guard, Handler
 from ulfd.web.monitor import Monitor
-from ulfd.web.pictures import picture
+from ulfd.web.pictures import map_picture, picture
 
 Result = TypeVar("Result")
 
@@ -60,7 +63,8 @@ class Routes:
         self._monitor, self._connect, self._guard = monitor, connect, guard
         # One thread each, so that an abort never waits behind a download, and the daemon is asked one thing at a time.
         self._lanes = {lane: ThreadPoolExecutor(1) for lane in ("actions", "images", "files")}
-        self._image_text = lru_cache(_KEPT_IMAGES)(self._fetch_image)
+        self._fetched = lru_cache(1)(self._fetch_image)
+        self._image_text = lru_cache(_KEPT_IMAGES)(self._picture_text)
         self._files = {path.name: path.read_bytes() for path in _PAGE.iterdir() if path.suffix in _PAGE_TYPES}
 
     def application(self) -> web.Application:
@@ -74,6 +78,7 @@ class Routes:
         app.router.add_get("/api/noise", self._noise)
         app.router.add_get("/api/preview", self._preview)
         app.router.add_get("/api/image/{id}", self._image)
+        app.router.add_get("/api/image/{id}/{map}", self._image)
         app.router.add_post("/api/action", self._action)
         app.router.add_get(r"/files/{id:[a-z]+-[0-9]+}/{name}", self._download, allow_head=False)
         app.router.add_get(r"/{name:[\w.-]*}", self._page)
@@ -121,14 +126,21 @@ class Routes:
         preview = self._monitor.view.preview
         return web.json_response(text=preview[1] if preview else "null")
 
-    def _fetch_image(self, scan_id: str, _boot: str) -> str:
+    def _fetch_image(self, scan_id: str, _boot: str) -> Image:
         """A daemon that was started anew may have another store."""
         with self._connect(_TIMEOUT) as client:
-            return json.dumps(picture(client.image(scan_id)))
+            return client.image(scan_id)
+
+    def _picture_text(self, scan_id: str, boot: str, name: str | None) -> str:
+        """The picture of a scan's image as JSON, or that of its map of this `name`."""
+        image = self._fetched(scan_id, boot)
+        return json.dumps(map_picture(image, name) if name else picture(image))
 
     async def _image(self, request: web.Request) -> web.Response:
         boot = (self._monitor.view.status or {}).get("boot", "")
-        text = self._lanes["images"].submit(self._image_text, request.match_info["id"], boot)
+        text = self._lanes["images"].submit(
+            self._image_text, request.match_info["id"], boot, request.match_info.get("map")
+        )
         return web.json_response(text=await asyncio.wrap_future(text))
 
     async def _action(self, request: web.Request) -> web.Response:
@@ -149,9 +161,10 @@ class Routes:
 
     async def _download(self, request: web.Request) -> web.StreamResponse:
         identity, name = request.match_info["id"], request.match_info["name"]
-        if name not in _FILE_TYPES:
+        like = "image.nii.gz" if _map_in(name) else name
+        if like not in _FILE_TYPES:
             raise web.HTTPNotFound
-        response = web.StreamResponse(headers={"Content-Type": _FILE_TYPES[name]})
+        response = web.StreamResponse(headers={"Content-Type": _FILE_TYPES[like]})
         way = "inline" if name == "report.html" else "attachment"
         response.headers["Content-Disposition"] = f'{way}; filename="{identity}-{name}"'
         response.headers["Content-Security-Policy"] = _REPORT_POLICY
@@ -180,12 +193,22 @@ def _act(client: Client, action: Action, scan_to_abort: object) -> str:
     return "Aborted the check." if is_check_aborted else action.confirmation.format(**answer)
 
 
+def _map_in(file_name: str) -> str | None:
+    """The map that a file's name stands for, such as "t1" for image_t1.nii.gz; or None."""
+    match = re.fullmatch(r"image_(\w+)\.nii\.gz", file_name, re.ASCII)
+    return match[1] if match and meaning_of(match[1]) else None
+
+
 def _fetch_file(client: Client, identity: str, path: Path) -> None:
     """Fetch one file of the scan or calibration `identity` from the daemon. The name of `path` says which."""
     match path.name:
         case "image.nii.gz" | "image.json":
             # The provenance is written beside the image.
             client.image(identity).save(path.with_name("image.nii.gz"))
+        case name if wanted := _map_in(name):
+            if wanted not in (image := client.image(identity)).maps:
+                raise RequestRefused("not_found", f"{identity} has no map {wanted!r}.")
+            image.save(path.with_name("image.nii.gz"), maps=True)
         case "scan.mrd":
             client.save_scan(identity, path)
         case "pose.json":

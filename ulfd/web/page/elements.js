@@ -27,7 +27,7 @@ export function sayOrHide(id, text) {
 
 // `choices` are pairs of a value and its text. The choice that was made stays, if it still can.
 export function offer(select, choices) {
-  if (JSON.stringify([...select.options].map((option) => option.value)) === JSON.stringify(choices.map(([value]) => value))) return;
+  if (JSON.stringify([...select.options].map((option) => [option.value, option.textContent])) === JSON.stringify(choices)) return;
   const chosen = select.value;
   select.replaceChildren(...choices.map(([value, text]) => html("option", { value }, text)));
   if (choices.some(([value]) => value === chosen)) select.value = chosen;

@@ -45,7 +45,7 @@ function row(scan, calibrations, isReadOnly, view) {
   return html(
     "tr",
     {},
-    ...[scan.id, date(scan.created), scan.protocol ?? scan.kind, whose(scan), scan.label].map((text) => html("td", {}, text)),
+    ...[scan.id, date(scan.created), scan.reprocesses ? `${scan.reprocesses} again` : (scan.protocol ?? scan.kind), whose(scan), scan.label].map((text) => html("td", {}, text)),
     html("td", {}, scan.message ? html("details", {}, html("summary", {}, verdict), scan.message) : verdict),
     html(
       "td",

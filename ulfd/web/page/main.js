@@ -5,6 +5,7 @@ import { showCheck, showHelmet, showNoise, showRoom } from "./channels.js";
 import { showControls } from "./controls.js";
 import { byId } from "./elements.js";
 import { showHistory } from "./history.js";
+import { chosenMap } from "./maps.js";
 import { showProgress } from "./progress.js";
 import { ask, Part, Refusal } from "./server.js";
 import { showSlices } from "./slices.js";
@@ -23,7 +24,7 @@ const history = new Part(() => {
   showHistory(history.value, state?.is_read_only ?? true, view);
   show();
 });
-const [helmet, noise, picture] = [new Part(show), new Part(show), new Part(show)];
+const [helmet, noise, picture, map] = [new Part(show), new Part(show), new Part(show), new Part(show)];
 
 function view(scanId) {
   chosenScan = scanId;
@@ -39,7 +40,7 @@ function chooseChannel(name) {
 
 // While a subject is scanned, the image before must not pass for theirs.
 function wantedPicture({ status, running, keys, preview_of }) {
-  if (!chosenScan && running?.kind === "subject") {
+  if (!chosenScan && running?.kind === "subject" && !running.reprocesses) {
     const path = preview_of === running.id ? "preview" : null;
     return { scanId: running.id, key: `${keys.preview} ${path}`, path, absence: `The first preview of ${running.id} is still to come.` };
   }
@@ -57,11 +58,13 @@ function show() {
   noise.want(`${keys.noise} ${channel}`, `noise?channel=${channel}`);
   picture.want(wanted.key, wanted.path);
   const shown = picture.value?.scan_id === wanted.scanId ? picture.value : null;
+  const mapName = chosenMap(shown);
+  map.want(`${wanted.key} ${mapName}`, mapName && `image/${wanted.scanId}/${mapName}`);
 
   showBanner(state);
   showControls(state, history.value?.calibrations ?? []);
   showProgress(state, status.scan?.kind === "calibration" && !chosenScan ? null : shown);
-  showSlices(shown, picture.problem || wanted.absence);
+  showSlices(shown, mapName && map.isCurrent ? map.value : null, picture.problem || wanted.absence);
   byId("follow").hidden = !chosenScan;
   showHelmet(status, helmet.value, noise.value, chooseChannel);
   if (noise.isCurrent || !noise.value) showNoise(noise.value);
@@ -102,6 +105,7 @@ function checkAge() {
 document.addEventListener("visibilitychange", checkAge);
 setInterval(checkAge, 1000);
 byId("channel").addEventListener("change", show);
+byId("map").addEventListener("change", show);
 byId("follow").addEventListener("click", () => view(null));
 byId("older").addEventListener("click", () => {
   scansShown *= 3;

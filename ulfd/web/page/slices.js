@@ -1,6 +1,7 @@
 // The image in three slices along the helmet's axes, through one point.
 
 import { byId, html, say, sayOrHide } from "./elements.js";
+import { imageLayer, mapLayer, showScale } from "./maps.js";
 
 // Each view's horizontal, vertical and depth axis, and the words on its left, right and top.
 const VIEWS = [
@@ -11,7 +12,8 @@ const VIEWS = [
 const PIXELS = 360;
 
 let picture = null;
-let voxels, middle, reach, point;
+let map = null;
+let layer, middle, reach, point;
 
 const times = (matrix, [x, y, z]) => matrix.slice(0, 3).map((row) => row[0] * x + row[1] * y + row[2] * z + row[3]);
 const inMm = (metres) => (metres * 1e3).toFixed(1).replace(/^-0\.0$/, "0.0").replace("-", "−");
@@ -24,9 +26,12 @@ function placeAt(view, column, row) {
   return place;
 }
 
-function brightness(x, y, z) {
+// A relaxation time is that of the nearest voxel, since mixing two, or one with zero, would make one up.
+function valueAt(x, y, z, isNearest = layer.isTime) {
   const [nx, ny, nz] = picture.shape;
+  const voxels = layer.values;
   if (!(x >= 0 && y >= 0 && z >= 0 && x < nx - 1 && y < ny - 1 && z < nz - 1)) return 0;
+  if (isNearest) return voxels[(Math.round(x) * ny + Math.round(y)) * nz + Math.round(z)];
   const [i, j, k] = [x | 0, y | 0, z | 0];
   const mix = (one, other, share) => one + (other - one) * share;
   const line = (at) => mix(voxels[at], voxels[at + 1], z - k);
@@ -43,7 +48,8 @@ function draw(view) {
   const index = (axis, column, row) => corner[axis] + column * (next[axis] - corner[axis]) + row * (below[axis] - corner[axis]);
   for (let row = 0, at = 0; row < PIXELS; row++) {
     for (let column = 0; column < PIXELS; column++, at += 4) {
-      pixels.data[at] = pixels.data[at + 1] = pixels.data[at + 2] = brightness(index(0, column, row), index(1, column, row), index(2, column, row));
+      const value = valueAt(index(0, column, row), index(1, column, row), index(2, column, row));
+      if (value > 0) pixels.data.set(layer.palette[Math.min(Math.round((value / layer.top) * 255), 255)], at);
       pixels.data[at + 3] = 255;
     }
   }
@@ -62,7 +68,8 @@ function draw(view) {
 
 function tell(place, what) {
   const coordinates = place.map((value, axis) => `${"xyz"[axis]} = ${inMm(value)}`).join(", ");
-  say("coordinates", picture.calibration_id ? `${what}, in the helmet's frame: ${coordinates} mm` : "An uncalibrated image has no coordinates.");
+  const value = map ? `. Value: ${layer.told(valueAt(...times(picture.inverse, place), true))}` : "";
+  say("coordinates", picture.calibration_id ? `${what}, in the helmet's frame: ${coordinates} mm${value}` : "An uncalibrated image has no coordinates.");
 }
 
 function moveTo(place) {
@@ -95,18 +102,19 @@ function doubts() {
   return picture.calibration_stale && picture.outcome !== "holds" ? `${picture.calibration_id} was stale, and this scan could not confirm it.` : "";
 }
 
-// `absence` says why there is no picture, if there is none.
-export function showSlices(latest, absence) {
+// `latestMap` is drawn in place of the image, if there is one. `absence` says why there is no picture, if there is none.
+export function showSlices(latest, latestMap, absence) {
   sayOrHide("no-image", latest ? "" : absence);
-  if (latest === picture) return;
+  if (latest === picture && latestMap === map) return;
   const isSameScan = latest?.scan_id === picture?.scan_id;
-  picture = latest;
+  [picture, map] = [latest, latestMap];
   byId("slices").hidden = byId("coordinates").hidden = !picture;
   sayOrHide("image-warning", picture ? doubts() : "");
   const placed = picture?.calibration_id && !picture.is_preview && `placed by ${picture.calibration_id}`;
-  say("image-title", picture ? [`${picture.is_preview ? "preview " : ""}of ${picture.scan_id}`, picture.label, placed].filter(Boolean).join(" · ") : "");
+  say("image-title", picture ? [`${picture.is_preview ? "preview " : ""}of ${picture.scan_id}`, picture.label, placed, picture.is_denoised && "denoised"].filter(Boolean).join(" · ") : "");
   if (!picture) return;
-  voxels = Uint8Array.from(atob(picture.voxels), (character) => character.charCodeAt(0));
+  layer = map ? mapLayer(map) : imageLayer(picture);
+  showScale(map, layer);
   // The frame stays put from one preview to the next.
   if (!isSameScan) {
     const widths = picture.shape.map((count, axis) => count * Math.hypot(...picture.affine.slice(0, 3).map((row) => row[axis])));
