@@ -246,7 +246,8 @@ class Store(StoreFolder):
         with self.writing:
             self._last_number += 1
             self._write_state(self.state.model_copy(update={"last_scan": self._last_number}))
-            return self.save(ScanRecord(id=f"scan-{self._last_number:06d}", **{"setup": self.setup} | fields))
+            fields.setdefault("setup", self.setup)
+            return self.save(ScanRecord(id=f"scan-{self._last_number:06d}", **fields))
 
     def save(self, record: ScanRecord) -> ScanRecord:
         """Write a scan's record to disk, and then to `scans`. Return the record."""

@@ -51,7 +51,8 @@ class Tasks(LocatingTasks):
         scan, calibration = self._wanted(read_scan(self._folder / ARCHIVE, shot_by_shot=True)), self._calibration
         if calibration is None:
             volume, summary = uncalibrated_image([scan]), task.ImageSummary(verification=None, warnings=scan.warnings)
-            description = self._description(volume, summary, coverage_of(scan)) | {"period": scan.period}
+            description = self._description(volume, summary, coverage_of(scan))
+            description["period"] = scan.period
             if scan.sets is not None:
                 description["preparation"] = scan.main_preparation
                 description["notes"].append(_NO_MAPS.format(self._record.id))
