@@ -21,9 +21,9 @@ _THRESHOLD = 2.7
 # The second is a Wiener filter that takes the first for the truth. That has lost all weak detail, so the noise's
 # variance is counted at this share.
 _NOISE_SHARE = 0.5
-# This share of the linear image is kept in the result. A lesion that barely stands out of the noise then keeps about
-# two thirds of its contrast, where it would keep half. On the simulated adult at SNR 3 that adds 3 % to the error.
-_KEPT = 0.3
+# This share of the linear image is kept in the result. A lesion that barely stands out of the noise then keeps two
+# thirds of its contrast, where it would keep under half. It was chosen so on the simulated adult at SNR 3.
+_KEPT = 0.4
 # The window's blur is half undone beforehand, which gathers a small feature into fewer blocks. Frequencies at which the
 # noise has less than this share of its highest power are raised no further.
 _FAINTEST_POWER = 1e-4
