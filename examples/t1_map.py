@@ -15,20 +15,18 @@ from matplotlib.figure import Figure
 
 POLARISING_TIMES = (0.12, 0.35, 1.2, 4.0)
 # In millimetres in the array frame: the height of the slice that is drawn.
-HEIGHT = 15
+HEIGHT = 0
 
 
 def run(folder, module, arguments):
     subprocess.run([sys.executable, "-m", module, *arguments.split()], cwd=folder, check=True)
 
 
-def scan(folder, voxels=48):
-    sequence = {"matrix": [voxels] * 3, "voxel_size": [0.192 / voxels] * 3}
+def scan(folder):
     preparations = [{"polarising_time": time} for time in POLARISING_TIMES]
     head = {"phantom": {"shape": "adult", "falloff": 0.14}, "snr": 10, "preparations": preparations}
-    (folder / "sphere.yaml").write_text(json.dumps({"sequence": sequence, "snr": 20}))
-    (folder / "adult.yaml").write_text(json.dumps({"sequence": sequence, **head}))
-    run(folder, "ulfd_sim", "scan --config sphere.yaml --block 16 --out sphere.mrd")
+    (folder / "adult.yaml").write_text(json.dumps(head))
+    run(folder, "ulfd_sim", "scan --set snr=20 --block 16 --out sphere.mrd")
     run(folder, "ulfd", "calibrate sphere.mrd --array neuromag306 --out calibration")
     run(folder, "ulfd_sim", "scan --config adult.yaml --acceleration 2 2 --navigator-every 15 --out adult.mrd")
     run(folder, "ulfd", "reconstruct adult.mrd --calibration calibration --orthogonal --out head.nii.gz")
