@@ -41,6 +41,9 @@ class SharedTrack:
         track = cls(moments[order], poses[order])
         if (shown := track.at(np.arange(len(scan.steps))[[fit.shown_at]])[0]).any():
             track = cls(track.moments, relative_to(track.poses, shown))
+            if distance(shown) > STILL:
+                # The solver would take many steps to move the image by itself, and could stop short.
+                fit.image[fit.model.index] = fit.head.values_at(fit.image, shown)
             fit.place(track.at(lines))
         if fit.head.moves:
             fit.precondition_anew()
