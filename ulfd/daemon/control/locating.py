@@ -37,8 +37,10 @@ def locating_fields(request: StartLocating, config: Config, store: Store) -> dic
         "head": head.id,
         "subject": head.subject or request.subject.strip(),
         "session": request.session.strip() or head.session,
-        # The same timing gives the tissues the same contrast as in the image.
+        # The same timing and preparation give the tissues the same contrast as in the image.
         "sequence": head.sequence.model_copy(update={"echoes": 1, "echo_spacing": None}),
+        "preparations": head.preparations[head.navigator_preparation :][:1],
+        "parameters": head.parameters,
         "plan": "locate",
         "planned": config.locate.shot_budget,
         "noise_shots": _NOISE_SHOTS,
@@ -60,6 +62,8 @@ def _named_head(request: StartLocating, store: Store) -> ScanRecord:
 
 def _latest_head(subject: str, store: Store) -> ScanRecord:
     heads = [scan for scan in store.scans.values() if scan.has_image and scan.belongs_to(subject or None, None)]
+    # A new image of an old scan does not make that one the latest.
+    heads.sort(key=lambda scan: scan.reprocesses or scan.id)
     if not heads:
         whose = f"subject {subject!r} has" if subject else "there is"
         raise RequestRefused("not_found", f"{whose} no image yet. Scan the head first; `ulfd history` lists the scans.")
