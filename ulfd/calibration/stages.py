@@ -7,7 +7,7 @@ import numpy as np
 from ulfd.calibration import verdict
 from ulfd.calibration.channels import ChannelComparison, gain_fault
 from ulfd.calibration.concomitant_check import PhysicalStart, physical_start
-from ulfd.calibration.electronics.rough import RoughElectronics, measure_electronics
+from ulfd.calibration.electronics.rough import RoughElectronics, has_unknown_gains, measure_electronics
 from ulfd.calibration.first_guess import Guess, first_guess, leading_channels
 from ulfd.calibration.gain_scatter import GainScatter, is_other_unit, usual_gains
 from ulfd.calibration.options import ModelChoice, Options
@@ -252,7 +252,8 @@ class Stages:
         detail = fit.model.detail
         gain_limit, shape_limit = (0.5, 0.5) if detail is COARSE else (0.3, 0.15)
         # Odd gains among unlike ones are already out. The error of a coarse fit would only make healthy ones look odd.
-        if detail is COARSE and Gains in self._coarse_kinds:
+        # Nor can a gain be wrong while it is unknown: the array then holds only the rough value that it started from.
+        if (detail is COARSE and Gains in self._coarse_kinds) or has_unknown_gains(fit.problem.array):
             gain_limit = np.inf
         while True:
             # With B0 plainly wrong every channel looks sick, and naming them would mislead.

@@ -6,6 +6,7 @@ import pytest
 from conftest import MAGNETOMETERS, command, worst_mm
 from rig import SMALL, SMALL_SCANNER, error_mm
 from ulfd.calibration.calibrate import calibrate
+from ulfd.calibration.commission import start
 from ulfd.calibration.commission.measure import commission
 from ulfd.calibration.electronics.rough import measure_electronics
 from ulfd.calibration.gain_scatter import GainScatter
@@ -92,6 +93,18 @@ def test_shuffled_channels_do_not_pass_for_raw_electronics(signal):
     scan = replace(scan, channels=tuple(np.random.default_rng(0).permutation(scan.channels).tolist()))
     calibration = calibrate(scan, MAGNETOMETERS, Options())
     assert not calibration.accepted and "raw" not in " ".join(calibration.reasons)
+
+
+@pytest.mark.slow
+def test_a_channel_whose_first_rough_gain_was_off_is_not_blamed(quick, signal, monkeypatch):
+    def less_exact(problem):
+        rough = measure_electronics(problem)
+        return replace(rough, gains=rough.gains * np.where(np.arange(102) == 30, np.exp(0.45j), 1))
+
+    monkeypatch.setattr(start, "measure_electronics", less_exact)
+    result = commission([("long", scan_of(signal, electronics=RAW))], MAGNETOMETERS)
+    helmet = result.helmet
+    assert not result.faults and errors(quick, helmet.names, helmet.gains, helmet.delays)[0] < 0.015
 
 
 @pytest.mark.slow

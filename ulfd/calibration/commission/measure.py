@@ -11,8 +11,9 @@ from ulfd.calibration.channels import ChannelFault
 from ulfd.calibration.commission.evidence import HelmetEvidence, helmet_evidence
 from ulfd.calibration.commission.pooling import Pooled, pool
 from ulfd.calibration.commission.start import starting_array
+from ulfd.calibration.electronics.rough import has_unknown_gains
 from ulfd.errors import InputError
-from ulfd.fit.effects.channels import UNKNOWN_GAIN, Crosstalk, Delays, Gains
+from ulfd.fit.effects.channels import Crosstalk, Delays, Gains
 from ulfd.fit.effects.coils import CoilHeight, CoilOffsets, CoilSize, CoilTilts, Imbalance
 from ulfd.fit.evidence import CLEAR
 from ulfd.fit.problem import NoSolution
@@ -85,8 +86,7 @@ def commission(
     ).with_sensors(_corrected(sensor, array, given, measured, area) for sensor in array.sensors)
     if not helmet.delays.any():
         helmet = replace(helmet, phase_frequency=None)
-    was_raw = all(sensor.uncertainty and sensor.uncertainty.gain >= UNKNOWN_GAIN for sensor in given.sensors)
-    if was_raw and len(given) < len(array):
+    if has_unknown_gains(given) and len(given) < len(array):
         notes.append(
             "The electronics were raw, so the channels that were not measured cannot be used as they are. Exclude "
             "them, or commission again when they work."

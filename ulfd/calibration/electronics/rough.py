@@ -150,6 +150,11 @@ def with_unknown_electronics(
     return array.with_sensors(replace(s, uncertainty=u) for s, u in zip(array.sensors, loose, strict=True))
 
 
+def has_unknown_gains(array: SensorArray) -> bool:
+    """Whether none of the array's gains is trusted, as after `with_unknown_electronics`."""
+    return all(sensor.uncertainty and sensor.uncertainty.gain >= UNKNOWN_GAIN for sensor in array.sensors)
+
+
 def _first_fit(problem: Problem) -> Fit | None:
     """An affine fit with free gains and delays. It is None if no object shows, or if the sign of B0 does not."""
     if not (guess := guess_from_magnitudes(problem)):
