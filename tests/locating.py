@@ -18,7 +18,7 @@ class Helmet:
     """An object in a scanner, which may be moved by up to `reach` metres. The shots are those that the daemon fires."""
 
     def __init__(self, scene, reach=0.0, snr=5, room=None, unit_snr_noise=None):
-        self.scene = replace(scene, motion=Motion(shift=(0, 0, -reach)))
+        self.scene = replace(scene, motion=Motion(shift=(reach / 3**0.5,) * 3))
         self._signal = ContinuousSignal(self.scene, on_grid=True)
         if unit_snr_noise is not None:
             self._signal.unit_snr_noise = unit_snr_noise

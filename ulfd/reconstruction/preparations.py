@@ -13,7 +13,7 @@ from ulfd.reconstruction.eddy_field import echo_field, offset_of
 from ulfd.reconstruction.image_fit import EXACT, ROUGH, ImageFit
 from ulfd.reconstruction.motion.shared_track import SharedTrack
 from ulfd.reconstruction.problem import with_lines
-from ulfd.reconstruction.solving import noise_of, settle, windowed_echoes
+from ulfd.reconstruction.solving import noise_image, noise_of, settle, windowed_echoes
 from ulfd.signal.combine import Window
 
 # The solver's tolerance, as a share of the main image. Its last steps settle only noise: on the simulated adult, a
@@ -64,7 +64,7 @@ def other_images(whole: Problem, main: ImageFit, track: SharedTrack, window: Win
         # An error does harm by its size beside the main image, so a weak image need not be as exact for its own size.
         misfit = settle(fit, fit.motion_corrected(), False, min(_TOLERANCE / (share + 1e-9), ROUGH))
         windows = np.array(list(map(each.aligned, windowed_echoes(fit, window))))
-        deviation = None if fit.has_lines_like(main) else noise_of(fit, window)[0]
+        deviation = None if fit.has_lines_like(main) else noise_of(fit, noise_image(fit), window)[0]
         images[each.number] = OtherImage(windows, deviation, misfit * share, each.is_placed)
         known = [*known, fit.image][:2]
     return images

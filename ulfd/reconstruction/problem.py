@@ -40,8 +40,19 @@ def whole_problem(
     scan: Scan, calibration: Calibration, leave_out: tuple[str, ...], gains: Mapping[str, complex], source: str
 ) -> tuple[Problem, Encoding]:
     """The same as `subject_problem` with the lines of all preparations, which show the room's interference together."""
-    calibration = for_scan(calibration, scan, source)
-    solution, faults = calibration.trusted(), [*calibration.channel_faults, *unusable_channels(scan)]
+    scan, encoding = matched_scanner(scan, calibration, leave_out, gains, source)
+    return Problem.of(scan, encoding.array), encoding
+
+
+def matched_scanner(
+    scan: Scan, calibration: Calibration, leave_out: tuple[str, ...], gains: Mapping[str, complex], source: str
+) -> tuple[Scan, Encoding]:
+    """The scan's working channels, and the encoding of just those. The arguments are as in `subject_problem`."""
+    calibration, judged = for_scan(calibration, scan, source), scan
+    # The shots that locate a head may be navigators alone.
+    if scan.navigators and not len(scan.steps):
+        judged = replace(scan, lines=scan.navigators.shots, steps=np.zeros((len(scan.navigators.shots), 2), int))
+    solution, faults = calibration.trusted(), [*calibration.channel_faults, *unusable_channels(judged)]
     if len({fault.channel for fault in faults}) >= len(scan.channels):
         raise InputError(f"{source} has no working channel. Check the readout, and that the file is whole.")
     helmet = calibration.corrected_array().without([*leave_out, *(fault.channel for fault in faults)])
@@ -51,4 +62,4 @@ def whole_problem(
     if encoding.mapping.model == "physical" and stated.encoding_time and stated.dwell:
         ratio = stated.dwell * scan.matrix[0] / stated.encoding_time
         encoding = encoding.with_fields(duration_ratio=np.copysign(ratio, encoding.fields.duration_ratio))
-    return Problem.of(scan, array), encoding
+    return scan, encoding

@@ -25,7 +25,7 @@ from ulfd.reconstruction.motion.verdict import movement_warnings
 from ulfd.reconstruction.output_grid import OutputGrid, shows_overhang, windowed
 from ulfd.reconstruction.preparations import OtherImage, other_images
 from ulfd.reconstruction.problem import whole_problem, with_lines
-from ulfd.reconstruction.solving import noise_of, settle, windowed_echoes
+from ulfd.reconstruction.solving import noise_image, noise_of, settle, windowed_echoes
 from ulfd.sensors.array import channel_key
 from ulfd.sensors.interior import is_surrounded
 from ulfd.signal.combine import Window
@@ -247,11 +247,15 @@ class Reconstruction:
         return self._volume(np.abs(windowed(self._fit.image, self._fit.model, self._window)))
 
     @cached_property
-    def _noise(self) -> tuple[np.ndarray, np.ndarray]:
-        """What `noise_of` gives for the main preparation's first echo, with the lines' weights as they were settled."""
+    def solved_fit(self) -> tuple[ImageFit, np.ndarray]:
+        """The fit of the main preparation's first echo once it is solved, and its `noise_image`."""
         assert self._solved
         with threadpool_limits(1, "blas"):
-            return noise_of(self._fit, self._window)
+            return self._fit, noise_image(self._fit)
+
+    @cached_property
+    def _noise(self) -> tuple[np.ndarray, np.ndarray]:
+        return noise_of(*self.solved_fit, self._window)
 
     @cached_property
     def noise(self) -> Volume:

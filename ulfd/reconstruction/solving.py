@@ -63,13 +63,18 @@ def _later_echoes(fit: ImageFit, window: Window) -> Iterator[np.ndarray]:
         yield last.aligned(image_of(lines, last.relative_to(first, encoding)), fit.model.domain, first)
 
 
-def noise_of(fit: ImageFit, window: Window) -> tuple[np.ndarray, np.ndarray]:
-    """The standard deviation of each voxel of one echo's image, and the real image of pure noise that shows it."""
-    problem, model, domain = fit.problem, fit.model, fit.model.domain
+def noise_image(fit: ImageFit) -> np.ndarray:
+    """The complex image that the fit makes of pure noise, which is as strong as that of its own lines."""
+    problem = fit.problem
     deviations = np.sqrt((1 - problem.averaged().floor_share) * problem.noise.line_variances(fit.scan) / 2)
     pairs = np.random.default_rng(0).standard_normal((*fit.data.shape, 2), np.float32)
-    data = pairs.view(np.complex64)[..., 0] * deviations.astype(np.float32)[:, None]
-    replica = windowed(fit.image_of(data, 2 * ROUGH), model, window)
+    return fit.image_of(pairs.view(np.complex64)[..., 0] * deviations.astype(np.float32)[:, None], 2 * ROUGH)
+
+
+def noise_of(fit: ImageFit, noise: np.ndarray, window: Window) -> tuple[np.ndarray, np.ndarray]:
+    """The standard deviation of each voxel of one echo's image, from its `noise_image`; and that image's real part."""
+    model, domain = fit.model, fit.model.domain
+    replica = windowed(noise, model, window)
     # The sensitivity is known exactly, so only what the unfolding and the prior add to it is averaged.
     expected = np.zeros(domain.shape)
     expected[model.index] = 1 / (fit.weights.sum() * model.sensitivity + 1)

@@ -128,7 +128,7 @@ def _assembled(
             f"has its signal's peak {abs(peak - read // 2)} samples from center_sample, which is followed. Check it."
         )
     dwell = float(heads["sample_time_us"][-1])
-    noise = _noise(container, chosen.noise, dwell)
+    noise = noise_of(container, chosen.noise, dwell)
     is_an_archive = header.is_ours and noise is not None
     taken = (np.unique(steps[sets == number], axis=0) - centre for number in np.unique(sets))
     gaps = max(check_coverage(cycles, centre, header, is_an_archive, can_unfold) for cycles in taken)
@@ -174,7 +174,7 @@ def _typical_power(lines: np.ndarray) -> np.ndarray:
     return np.asarray(np.sum(power / (power.sum(axis=(0, 2), keepdims=True) + 1e-300), axis=1))
 
 
-def _noise(container: Container, indices: np.ndarray, line_dwell: float) -> np.ndarray | None:
+def noise_of(container: Container, indices: np.ndarray, line_dwell: float) -> np.ndarray | None:
     """The samples (channels, N) of all the noise shots, or None if there are none.
 
     Noise grows as the root of the bandwidth, so they are rescaled to the lines' dwell time, which is in microseconds.

@@ -9,7 +9,7 @@ from ulfd.errors import InputError, warn
 from ulfd.formats.mrd.container import Container, open_container
 from ulfd.formats.mrd.header import Header, parse_header, parse_xml
 from ulfd.formats.mrd.kspace import Axis, step_centre
-from ulfd.formats.mrd.read import _noise
+from ulfd.formats.mrd.read import noise_of
 from ulfd.formats.mrd.readout import Readout
 from ulfd.formats.mrd.selection import NAVIGATOR_FLAG, NOISE_FLAG, Selection, select, steps_of
 from ulfd.formats.mrd.shots import by_echo, navigators_of, of_one_preparation, period_of
@@ -56,7 +56,7 @@ def _assembled(
         steps=steps * has_lines + [y.size // 2, z.size // 2],
         averages=np.ones(len(lines), int),
         voxel_size=(x.voxel, y.voxel, z.voxel) if x.voxel and y.voxel and z.voxel else None,
-        noise=_noise(container, chosen.noise, dwell),
+        noise=noise_of(container, chosen.noise, dwell),
         flagged=header.flagged,
         echo_width=readout.echo_width,
         sequence=replace(header.sequence, dwell=dwell * 1e-6 * x.oversampling if 0 < dwell < np.inf else None),

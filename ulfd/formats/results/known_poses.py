@@ -9,7 +9,7 @@ from pathlib import Path, PurePath
 import numpy as np
 
 from ulfd.errors import InputError
-from ulfd.formats.results.pose_file import FORMAT, LocatedPose, load_pose
+from ulfd.formats.results.pose_file import FORMAT, LocatedPose, load_pose, poses_folder
 from ulfd.formats.results.provenance import Provenance
 from ulfd.formats.text import read_typed_text
 from ulfd.model.poses import ShownAt
@@ -57,9 +57,8 @@ def located_poses(image: Path, provenance: Provenance, given: Sequence[Path]) ->
     """
     found: list[tuple[Path, LocatedPose]] = []
     if not given:
-        own_folder = image.with_name(image.name.rpartition(".nii")[0] + "_poses")
         found += [each for each in _poses_in(image.parent) if _is_of(each[1], provenance)]
-        found += [each for each in _poses_in(own_folder) if _is_of(each[1], provenance) is not False]
+        found += [each for each in _poses_in(poses_folder(image)) if _is_of(each[1], provenance) is not False]
     for path in given:
         if not path.exists():
             raise InputError(f"{path} does not exist. Give --located a file that `ulfd locate --out` wrote.")

@@ -6,7 +6,6 @@ from typing import Self
 import numpy as np
 from scipy import fft, ndimage
 from scipy.spatial import KDTree
-from threadpoolctl import threadpool_limits
 
 from ulfd.calibration.result import Calibration
 from ulfd.errors import InputError
@@ -16,7 +15,6 @@ from ulfd.model.harmonics import sphere_directions
 from ulfd.model.image_encoding import Domain
 from ulfd.model.polynomial import monomials
 from ulfd.model.poses import HEAD_RADIUS, PolarisingField
-from ulfd.reconstruction.image_fit import ROUGH
 from ulfd.reconstruction.reconstruct import Reconstruction
 from ulfd.sensors.array import SensorArray
 from ulfd.sensors.interior import is_surrounded
@@ -117,22 +115,16 @@ class ImagedHead:
     @classmethod
     def of(cls, result: Reconstruction, calibration: Calibration, source: str = "the head's scan") -> Self:
         """Take the head from its reconstruction under this `calibration`. Errors name the scan as `source`."""
-        fit = (result._solved, result._fit)[1]
+        fit, noise = result.solved_fit
         model, scan, domain = fit.model, fit.scan, fit.model.domain
         sides = model.encoding.mapping.voxel_size(scan.centre)
         deep = domain.positions[ndimage.distance_transform_edt(domain.body, sides) > _SCALP_AND_SKULL]
         deep = deep[is_surrounded(fit.problem.array, deep)]
         if not len(deep):
             raise InputError(f"{source} shows no head. Give the scan from which the subject's image was made.")
-        variances = (1 - fit.problem.averaged().floor_share) * fit.problem.noise.line_variances(scan) / 2
-        pairs = np.random.default_rng(0).standard_normal((*fit.data.shape, 2), np.float32)
-        with threadpool_limits(1, "blas"):
-            replica = fit.image_of(
-                pairs.view(np.complex64)[..., 0] * np.sqrt(variances, dtype="f4")[:, None], 2 * ROUGH
-            )
         places = scan.navigators.places if scan.navigators else np.zeros(0, int)
         return cls(
-            _body(np.array([fit.image, replica]), domain, model.density_unit, sides, fit.head.polarising),
+            _body(np.array([fit.image, noise]), domain, model.density_unit, sides, fit.head.polarising),
             deep[np.unique(np.argmax(deep @ sphere_directions(96).T, axis=0))],
             calibration,
             model.encoding.with_state(decay=fit.state.decay, line_factors=None, poses=None),

@@ -95,6 +95,7 @@ def _lines_show_a_ball(short: ShortScan, head: ImagedHead, as_head: LineFit) -> 
         return float(np.linalg.norm(fit.measured - fit.predicted)) if fit else np.inf
 
     start = fit_lines(short, _ball(head, float(np.median(_RADII))), ROUGH_LEVELS[0], _UNTURNED, None)
+    # A head is not far from round, so a ball must fit clearly better.
     as_ball = min(left(_ball(head, radius), _UNTURNED, start) for radius in _RADII)
     return as_ball < left(head.body, ANYWHERE, as_head) / 2
 

@@ -14,7 +14,7 @@ from ulfd.model.navigator import NavigatorEncoding
 from ulfd.model.poses import POLARISATION_TERMS, SCALES, distance
 from ulfd.reconstruction.locate.body import Body, ImagedHead
 from ulfd.reconstruction.locate.line_fit import Belief
-from ulfd.reconstruction.locate.shots import ShortScan
+from ulfd.reconstruction.locate.shots import ShortScan, has_same_sequence
 from ulfd.reconstruction.motion.navigators import STILL
 
 _MOST_STEPS, _LONGEST_STEP, _PRECISION = 20, 0.01, 0.03e-3
@@ -141,7 +141,7 @@ def _as_in_a_navigator(short: ShortScan, body: Body, navigator: np.ndarray) -> B
 def _own_navigator(short: ShortScan, head: ImagedHead) -> tuple[np.ndarray, np.ndarray] | None:
     """The amplitudes (C,) of the navigators that the head's scan took in the pose shown, and that pose (6,)."""
     scan = head.problem.scan
-    if not scan.navigators or short.scan.sequence != scan.sequence:
+    if not scan.navigators or not has_same_sequence(short.scan, scan):
         return None
     nearest = head.navigated[np.argmin(distance(head.navigated))]
     shots = scan.navigators.shots[distance(head.navigated - nearest) < STILL / 4][:, short.in_head]

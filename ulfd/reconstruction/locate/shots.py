@@ -4,18 +4,16 @@ They are too few for the search of `signal/room`. Whatever the room adds is inst
 patterns. Those are learned from the noise shots, and from the ends of the lines, where a head gives little signal.
 """
 
-from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
 
-from ulfd.calibration.channels import unusable_channels
 from ulfd.calibration.result import Calibration
-from ulfd.calibration.transfer import for_scan
 from ulfd.errors import InputError
 from ulfd.model.encoding import Encoding
 from ulfd.reconstruction.locate.body import ImagedHead
+from ulfd.reconstruction.problem import matched_scanner
 from ulfd.signal.delays import without_delays
 from ulfd.signal.fourier import cycles
 from ulfd.signal.noise import Whitener
@@ -56,11 +54,11 @@ class ShortScan:
         known = head.encoding.array.names
         unused = (name for name in calibration.array.names if name not in known)
         gains = dict(zip(known, head.encoding.scanner.gains, strict=True)) if calibration is head.calibration else {}
-        scan, encoding = _matched(scan, calibration, (*unused, *leave_out), gains, source)
+        scan, encoding = matched_scanner(scan, calibration, (*unused, *leave_out), gains, source)
         if min(scan.matrix) == 1:
             raise InputError(f"{source} is two-dimensional. Give navigators or central lines of a volume.")
         scan = without_delays(_central_shots(scan), encoding.array)
-        if calibration is head.calibration and _has_same_sequence(scan, head.problem.scan):
+        if calibration is head.calibration and has_same_sequence(scan, head.problem.scan):
             # The head's scan may have measured more of its sequence than its file states.
             encoding = encoding.with_scanner(mapping=head.encoding.mapping)
         readouts = [each.matrix[0] * (each.sequence.dwell or 1) for each in (scan, head.problem.scan)]
@@ -84,8 +82,10 @@ class ShortScan:
         return chosen, self.whitener(scan.lines[chosen][:, :, central(scan.matrix[0], samples)])
 
 
-def _has_same_sequence(one: Scan, other: Scan) -> bool:
-    return (one.matrix, one.voxel_size, one.sequence) == (other.matrix, other.voxel_size, other.sequence)
+def has_same_sequence(one: Scan, other: Scan) -> bool:
+    """Whether two scans have the same voxels and timing. Their lists of preparations may differ."""
+    first, second = (replace(scan.sequence, preparations=(), parameters={}) for scan in (one, other))
+    return (one.matrix, one.voxel_size, first) == (other.matrix, other.voxel_size, second)
 
 
 def _central_shots(scan: Scan) -> Scan:
@@ -132,18 +132,3 @@ def _beside_its_tone(navigator: np.ndarray) -> np.ndarray:
     # The room's tones leave a ripple on that course, and the signal's own pattern would be learned along with them.
     phase = powers[:, 2:] @ np.linalg.lstsq(powers[:, 2:], np.unwrap(np.angle(course)), rcond=None)[0]
     return navigator @ np.linalg.svd(np.exp(1j * phase) * powers.T)[2][6:].conj().T
-
-
-def _matched(
-    scan: Scan, calibration: Calibration, leave_out: tuple[str, ...], gains: Mapping[str, complex], source: str
-) -> tuple[Scan, Encoding]:
-    calibration, shown = for_scan(calibration, scan, source), scan
-    if scan.navigators and not len(scan.steps):
-        shown = replace(scan, lines=scan.navigators.shots, steps=np.zeros((len(scan.navigators.shots), 2), int))
-    faults = [*calibration.channel_faults, *unusable_channels(shown)]
-    if len({fault.channel for fault in faults}) >= len(scan.channels):
-        raise InputError(f"{source} has no working channel. Check the readout, and that the file is whole.")
-    helmet = calibration.corrected_array().without([*leave_out, *(fault.channel for fault in faults)])
-    used, array = helmet.match(scan.channels, source)
-    changes = np.array([gains.get(name, 1) for name in array.names])
-    return scan.take_channels(used), Encoding(calibration.trusted().scanner).with_scanner(array=array, gains=changes)
