@@ -23,8 +23,8 @@ def test_sources_land_on_the_right_anatomy(tmp_path, monkeypatch):
     assert errors["with no MRI, in the fitted skull"].max() < 1.5
 
     subjects = tmp_path / "subjects"
-    bem, trans = dipoles.head_model("no-mri", subjects), subjects / "no-mri/no-mri-trans.fif"
+    bem, trans = dipoles.head_model("no-mri", subjects), subjects / "no-mri/no-mri-run1-ave-trans.fif"
     sources = mne.setup_volume_source_space(
         "no-mri", 10, "T1.mgz", bem=bem, subjects_dir=subjects, add_interpolator=False
     )
-    assert mne.make_forward_solution(tmp_path / "meg-ave.fif", trans, sources, bem)["nsource"] > 1200
+    assert mne.make_forward_solution(tmp_path / "run1-ave.fif", trans, sources, bem)["nsource"] > 1200
