@@ -98,6 +98,14 @@ def test_anything_else_is_refused_and_named(head, helmet, phantom, suspect, kind
     assert refusal.value.suspect == suspect
 
 
+def test_a_head_that_is_only_three_percent_smaller_is_another_one(head, helmet):
+    def shrunk(body):
+        return replace(body, points=body.polarising.pivot + 0.97 * (body.points - body.polarising.pivot))
+
+    with pytest.raises(HeadNotFound, match="another person"):
+        locate(replace(head, body=shrunk(head.body)), helmet.scan(helmet.shots(NEAR)))
+
+
 def test_the_command_works_on_files(sitting, head, helmet, physical_calibration, tmp_path):
     def written(name, shots):
         write_shots(tmp_path / name, shots, MAGNETOMETERS.names, SCENE.matrix, SCENE.voxel_size, SCENE.stated_sequence)

@@ -11,9 +11,12 @@ from ulfd.signal.fourier import cycles
 
 # In cycles per metre: the samples beyond this show an object's shape, and those within it little but its size.
 _SHAPE = 12.0
-# The share of those samples' amplitude that the imaged head may leave unexplained. A scalp that lies 1.5 mm off, rms,
-# leaves about this much. The heads of two adults differ by several millimetres.
+# The share of those samples' amplitude that the imaged head may leave unexplained, even after its warp. The head itself
+# leaves next to none, and another real one a fifth.
 _MOST_MISFIT = 0.15
+# A warp shows another head if it is this many times what the calibration's errors allow, and larger than the second
+# figure in metres. Its prior holds the warp back, so that is well below the heads' true difference.
+_UNLIKELY_WARP, _HARMLESS_WARP = 3.0, 0.15e-3
 # The image has noise of its own, which can add as much again to the residual.
 _NOISE = 2.0
 # Navigators may leave this many times what their prediction's own errors allow.
@@ -49,7 +52,7 @@ def require_same_head(
 def _by_lines(short: ShortScan, head: ImagedHead, lines: LineFit) -> str | None:
     if _is_faint(lines):
         return "empty"
-    if lines.converged and shape_misfit(short, lines) <= _MOST_MISFIT:
+    if lines.converged and shape_misfit(short, lines) <= _MOST_MISFIT and not _is_deformed(head, lines):
         return None
     return "phantom" if _lines_show_a_ball(short, head, lines) else "another head"
 
@@ -61,6 +64,16 @@ def _by_navigators(short: ShortScan, head: ImagedHead, navigators: NavigatorFit 
         return None
     ball = fit_navigators(short, _ball(head, 0.07), _UNTURNED, None)
     return "phantom" if ball and ball.misfit < navigators.misfit / 2 else "another head"
+
+
+def deformation(head: ImagedHead, lines: LineFit) -> float:
+    """How far the fit had to warp the head, as the root mean square around the brain, in metres."""
+    return float(np.linalg.norm(head.body.terms(head.brain) @ lines.warp.T) / np.sqrt(len(head.brain)))
+
+
+def _is_deformed(head: ImagedHead, lines: LineFit) -> bool:
+    """A similar head can be warped until it fits, but only by far more than the calibration can be wrong."""
+    return bool(np.mean(lines.values.warp**2) > _UNLIKELY_WARP**2 and deformation(head, lines) > _HARMLESS_WARP)
 
 
 def _is_faint(lines: LineFit) -> bool:

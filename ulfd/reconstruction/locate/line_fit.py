@@ -98,6 +98,7 @@ class LineFit:
     lines:      the indices (L,) of the lines that were used
     measured:   (L, C, T), their whitened samples, and `predicted` what the fit gives for those
     halves:     the poses that the earlier and the later half of those lines would give alone, if there are several
+    warp:       (3, 20), the fitted warp, as shifts in metres along x, y and z by each of the body's `terms`
     converged:  whether the steps came to an end
     """
 
@@ -107,6 +108,7 @@ class LineFit:
     measured: np.ndarray
     predicted: np.ndarray
     halves: tuple[Belief, ...] = ()
+    warp: np.ndarray = field(default_factory=lambda: np.zeros((3, len(DEGREES))))
     converged: bool = False
 
 
@@ -256,7 +258,8 @@ class _Stage:
         )
         # The last step is too short for another prediction to be worth its time.
         predicted += predicted * (share * own)[:, None, None] + (changes @ columns[0, :, :-1]).reshape(predicted.shape)
-        return LineFit(stepped, covariance, self._lines, self._measured, predicted, tuple(halves))
+        warp = np.tensordot(stepped.warp, self._warps, 1)
+        return LineFit(stepped, covariance, self._lines, self._measured, predicted, tuple(halves), warp)
 
     def _priors(self, values: Unknowns) -> tuple[np.ndarray, np.ndarray]:
         """The precision of the shared unknowns' prior, and how far their present values are from its middle."""
