@@ -20,7 +20,7 @@ log = logging.getLogger("ulfd")
 # The head's own scan has measured the sensors' noise. These only let the acquisition tell a blank or a spoiled shot.
 _NOISE_SHOTS = 4
 # With a navigator before and after each run of lines, the fits come after 12, 26 and 48 shots.
-FITS_AFTER = (10, 22, 42, 82)
+_FITS_AFTER = (10, 22, 42, 82)
 
 
 def locating_fields(request: StartLocating, config: Config, store: Store) -> dict[str, Any]:
@@ -112,7 +112,7 @@ class Locator:
         """
         head, budget = self._head(acquisition.record), len(acquisition.steps)
         self._worker.run(tasks.RecallHead(head=head), acquisition.record)
-        for total in (*(total for total in FITS_AFTER if total < budget), budget):
+        for total in (*(total for total in _FITS_AFTER if total < budget), budget):
             acquisition.fill(total)
             meter.publish()
             if total == budget or acquisition.record.warnings:

@@ -9,9 +9,9 @@ from ulfd.reconstruction.locate.body import DEGREES, ImagedHead
 from ulfd.reconstruction.locate.line_fit import LineFit
 from ulfd.reconstruction.locate.navigator_fit import NavigatorFit
 
-# The image's noise raises the variance that the new lines' own noise gives by about this factor. It is above 2 because
-# unfolding amplifies that noise.
-_IMAGE_NOISE = 3.0
+# The image's noise is about as large as that of the new lines, and so doubles their variance. A head that has turned by
+# this many radians is seen on lines that its scan may have left out, and unfolding those adds as much again.
+_IMAGE_NOISE, _OFF_THE_LINES = 2.0, 0.12
 # The model's own error at the scalp: this much in metres, and this share of the movement. It stands for what no
 # calibration knows of, such as an image's ringing. Both were set by trial on a simulated adult.
 _AT_REST, _BY_MOVING = 0.02e-3, 0.001
@@ -70,7 +70,8 @@ def _own_error(pose: np.ndarray) -> float:
 def _inflation(fit: LineFit) -> float:
     """The factor on the covariance that noise of unit variance would give."""
     left = np.mean(np.abs(fit.measured - fit.predicted) ** 2, axis=(1, 2))
-    return float(max(_IMAGE_NOISE, np.median(left), left.mean() / 2))
+    least = _IMAGE_NOISE + min(np.linalg.norm(fit.values.pose[3:]) / _OFF_THE_LINES, 1) ** 2
+    return float(max(least, np.median(left), left.mean() / 2))
 
 
 def _mapping_errors(
