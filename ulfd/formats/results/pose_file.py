@@ -109,7 +109,7 @@ def parse_pose(document: object, source: object) -> LocatedPose:
     remedy = "Give a file that `ulfd locate --out` wrote."
     if not isinstance(document, dict) or document.get("format", FORMAT) != FORMAT:
         raise InputError(f"{source} does not hold a located pose. {remedy}")
-    if document.get("version", VERSION) != VERSION:
+    if str(document.get("version", VERSION)) != str(VERSION):
         raise InputError(
             f"{source} is a pose of version {document['version']!r}, which needs a later ulfd. Upgrade it."
         )
@@ -133,7 +133,9 @@ def load_pose(path: str | os.PathLike[str]) -> LocatedPose:
     """Read a pose that `ulfd locate --out` or `LocatedPose.save` wrote."""
     try:
         document = json.loads(read_typed_text(Path(path)))
-    except (json.JSONDecodeError, RecursionError):
+    except json.JSONDecodeError as error:
+        raise InputError(f"{path} is not valid JSON in line {error.lineno}: {error.msg}. Correct that line.") from None
+    except RecursionError:
         document = None
     return parse_pose(document, path)
 
