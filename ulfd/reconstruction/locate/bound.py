@@ -60,7 +60,8 @@ def pose_bound(
     )
     covariance += np.diag((_own_error(pose) * np.repeat([1, _OF_A_TURN], 3) / SCALES) ** 2)
     movement = _movement(lines, tangents) if lines else navigators.spread if navigators else 0.0
-    return pose, error_bound(tangents, covariance) + movement / 2
+    # In a steady drift, the first and the last shot lie as far from the mean pose as the halves do from each other.
+    return pose, error_bound(tangents, covariance) + movement
 
 
 def _own_error(pose: np.ndarray) -> float:
