@@ -1,6 +1,7 @@
 """Simulated laboratories, and calibrations in them that stop as the daemon's do."""
 
 import sys
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -13,7 +14,8 @@ from ulfd.calibration.options import Options
 from ulfd.calibration.result import Calibration
 from ulfd.sensors.array import SensorArray
 from ulfd.signal.scan import Scan
-from ulfd_sim.motion import AT_REST, Pose
+from ulfd_sim.motion import Pose
+from ulfd_sim.relaxation import FieldCycle
 from ulfd_sim.scene import Scene
 from ulfd_sim.settings import SimulatorSettings
 from ulfd_sim.sources import ContinuousSignal
@@ -32,9 +34,13 @@ class CalibrationScene(Scene):
     The other lines hold so little of the windowed image that the noise at each SNR stays within about a percent.
     """
 
-    def trains(self, steps: np.ndarray, times: np.ndarray | None = None, pose: Pose = AT_REST) -> np.ndarray:
+    def prepared_trains(
+        self, steps: np.ndarray | None, times: np.ndarray, pose: Pose, field_cycles: Sequence[FieldCycle]
+    ) -> np.ndarray:
+        if steps is None:
+            return super().prepared_trains(None, times, pose, field_cycles)
         radii = np.linalg.norm(steps - np.array(self.matrix[1:]) // 2, axis=1)
-        central = super().trains(steps[is_central := radii < 14], times, pose)
+        central = super().prepared_trains(steps[is_central := radii < 14], times, pose, field_cycles)
         trains = np.zeros((len(steps), *central.shape[1:]), central.dtype)
         trains[is_central] = central
         return trains
