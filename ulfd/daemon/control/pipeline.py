@@ -15,7 +15,8 @@ from ulfd.daemon.config import Config
 from ulfd.daemon.control.board import Board
 from ulfd.daemon.control.locating import Locator
 from ulfd.daemon.control.mending import Mender
-from ulfd.daemon.control.progress import Previews, ProgressMeter
+from ulfd.daemon.control.previews import Previews
+from ulfd.daemon.control.progress import ProgressMeter
 from ulfd.daemon.control.reprocessing import share_archive
 from ulfd.daemon.store.calibration_files import Origin
 from ulfd.daemon.store.copies import put_aside, title
