@@ -16,6 +16,9 @@ MAX_PREPARATIONS = 32
 MAX_PARAMETER_BYTES = 32 * 2**10
 # The voxels of the grid on which a calibrated image is reconstructed.
 MAX_UNFOLDED_VOXELS = 2**24
+# In metres at the scalp, the largest movement of a head that an image is corrected for. Beyond it the neck bends, and
+# the head leaves the room that its outline gave it.
+MAX_HEAD_MOVEMENT = 0.02
 # A client's request to the daemon, and a hand-written file such as a configuration or an array.
 MAX_REQUEST_BYTES = 64 * 2**10
 MAX_TYPED_FILE_BYTES = 16 * 2**20

@@ -23,6 +23,14 @@ def distance(change: np.ndarray) -> np.ndarray:
     return np.linalg.norm(change * SCALES, axis=-1)
 
 
+def furthest_movement(pose: np.ndarray) -> float:
+    """How far a small `pose` (6,) moves that point of a round head's scalp which it moves most, in metres."""
+    shift, turn = pose[:3], float(np.linalg.norm(pose[3:]))
+    # A turn moves no point along its own axis, and moves some point along the rest of the shift.
+    along = shift @ pose[3:] / turn if turn else 0.0
+    return float(np.hypot(along, np.sqrt(max(shift @ shift - along**2, 0)) + turn * HEAD_RADIUS))
+
+
 def as_matrices(poses: np.ndarray, pivot: np.ndarray) -> np.ndarray:
     """The rigid transforms (N, 4, 4) of `poses` (N, 6) that turn about this pivot."""
     matrices = np.tile(np.eye(4), (len(poses), 1, 1))

@@ -19,12 +19,14 @@ class HeadPose(_Message):
 
     `lines` is the number of lines before that navigator. `transform` is 4 × 4, in metres in the array frame, and is
     None if no pose could be found. `shift_m` and `turn_deg` are the sizes of its shift and its rotation.
+    `moved_m` is how far the two together have moved the scalp, where that has moved most.
     """
 
     lines: int = 0
     transform: list[list[float]] | None = None
     shift_m: float = 0.0
     turn_deg: float = 0.0
+    moved_m: float = 0.0
 
 
 class Contradictions(_Message):
@@ -101,6 +103,10 @@ class Task(_Message, Generic[Result]):
 
 class CheckSignal(Task[bool]):
     """Find out whether the first lines show a signal on enough working channels to go on with a calibration."""
+
+
+class CheckEmptiness(Task[bool]):
+    """Find out whether neither the first lines nor the navigators show any signal, at any frequency."""
 
 
 class Inspect(Task[Contradictions]):

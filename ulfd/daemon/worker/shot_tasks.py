@@ -8,6 +8,7 @@ import numpy as np
 
 from ulfd.calibration.result import Calibration
 from ulfd.calibration.screening import Screening
+from ulfd.calibration.verdict import NO_SIGNAL
 from ulfd.daemon.acquisition import replay
 from ulfd.daemon.acquisition.larmor import corrected_for_drift
 from ulfd.daemon.acquisition.room_survey import readout_facts
@@ -19,7 +20,7 @@ from ulfd.errors import UlfdError
 from ulfd.fit.problem import NoSolution, Problem
 from ulfd.formats.mrd.read import read_scan
 from ulfd.formats.mrd.write import write_shots
-from ulfd.model.poses import SCALES, as_matrices
+from ulfd.model.poses import SCALES, as_matrices, furthest_movement
 from ulfd.reconstruction.motion.navigators import NavigatorPoses, quick_poses
 from ulfd.sensors.array import SensorArray, channel_key
 from ulfd.signal.contradiction import contradicted_shots
@@ -91,6 +92,16 @@ class ShotTasks:
     def check_signal(self, _: task.CheckSignal) -> bool:
         """Whether the lines so far show a signal, on enough working channels for a fit."""
         return self._screened() is not None
+
+    def check_emptiness(self, _: task.CheckEmptiness) -> bool:
+        """Whether the helmet seems to be empty. Sick channels or a Larmor frequency outside the band are not that."""
+        if self._corrected[1].measured_hz:
+            return False
+        try:
+            Screening(self._scan_so_far(), self._array, "the readout").shot_by_shot()
+        except NoSolution as refusal:
+            return str(refusal) == NO_SIGNAL
+        return False
 
     def inspect(self, _: task.Inspect) -> task.Contradictions:
         """Find the lines that their neighbours in k-space contradict, and those during which the head jumped."""
@@ -183,4 +194,5 @@ def _last_pose(tracked: NavigatorPoses | None) -> task.HeadPose:
         transform=as_matrices(pose[None], tracked.polarising.pivot)[0].tolist(),
         shift_m=float(np.linalg.norm(pose[:3])),
         turn_deg=float(np.degrees(np.linalg.norm(pose[3:]))),
+        moved_m=furthest_movement(pose),
     )

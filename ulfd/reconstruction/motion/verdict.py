@@ -1,9 +1,8 @@
 """Whether the head's movement was corrected well enough for the image to be trusted."""
 
+from ulfd.limits import MAX_HEAD_MOVEMENT
 from ulfd.reconstruction.motion.tracking import TrackQuality
 
-# In metres at the scalp. Beyond this the neck bends, and the head leaves the room that the outline gave it.
-_TOO_FAR = 0.02
 # A navigator of which a moved head leaves more than this share unexplained.
 _LOST = 0.02
 # In metres: a movement of which only the lines tell may be off by this much itself.
@@ -24,7 +23,7 @@ def movement_warnings(quality: TrackQuality, largest: float) -> tuple[str, ...]:
             "The object seems to have moved, but its signal is too weak to follow that to better than "
             f"{quality.shift_noise * 1e3:.1f} mm. {remedy}",
         )
-    if largest > _TOO_FAR:
+    if largest > MAX_HEAD_MOVEMENT:
         return (f"The head moved too much to be corrected, by {largest * 1e3:.0f} mm or more. {remedy}",)
     if quality.misfit > _LOST:
         return (f"No pose explains some navigators: the head moved too much, or not as a whole. {remedy}",)
