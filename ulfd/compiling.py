@@ -8,6 +8,7 @@ from typing import Any, TypeVar
 
 from numba import njit
 from numba.core.caching import FunctionCache, IndexDataCacheFile
+from numba.core.runtime import rtsys
 from zlib_ng.zlib_ng import crc32
 
 Result = TypeVar("Result")
@@ -49,6 +50,14 @@ class _CheckedCache(FunctionCache):
         super().__init__(function)
         stamp = self._impl.locator.get_source_stamp()
         self._cache_file = _CheckedFiles(self._cache_path, self._impl.filename_base, stamp)
+
+    def load_overload(self, sig: object, target_context: Any) -> object:
+        # numba would first load all that it needs to compile, which takes a third of a second. Cached code needs only
+        # the runtime that manages its arrays.
+        rtsys.initialize(target_context)
+        with self._guard_against_spurious_io_errors():
+            return self._load_overload(sig, target_context)
+        return None
 
     def save_overload(self, sig: object, data: object) -> None:
         # A full disk costs only the time to compile again.
