@@ -16,6 +16,7 @@ from ulfd.model.mapping import Mapping
 from ulfd.model.polynomial import monomials
 from ulfd.model.scanner import Scanner
 from ulfd.signal.fourier import cycles, to_image, to_kspace, voxel_grid
+from ulfd.triangular import from_lower
 
 _RENDER_STEP = 0.003
 _BLUR = 0.0022
@@ -89,7 +90,7 @@ def measure_edge(fit: Fit, radius: float) -> Edge:
     covariance, random, draws = allowances.SPHERE_RADIUS**2 * np.eye(6), np.random.default_rng(0), []
     for one in fit.slices.fits:
         through = linalg.cho_solve((one.factor, True), response[:, one.index, one.support].T)
-        normal = (one.unit.conj().T @ one.unit) * one.gram
+        normal = (one.unit.conj().T @ one.unit) * from_lower(one.gram)
         covariance += (through.conj().T @ normal @ through).real / 2
         white = (random.normal(size=(*one.residual.shape, 2)) @ [1, 1j] / np.sqrt(2)).astype(np.complex64)
         seen = np.sum(one.unit.conj() * (white @ one.waves.conj().T), axis=0)

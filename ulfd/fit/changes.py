@@ -3,8 +3,10 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from enum import Enum
+from functools import cached_property
 
 import numpy as np
+from scipy import sparse
 
 from ulfd.fit.grid import Grid
 from ulfd.fit.slices import SliceFit, SliceModel
@@ -39,6 +41,21 @@ class SignalChange:
     def size(self) -> int:
         """The number of its weights."""
         return 1 if self.groups is None else int(self.groups.max()) + 1
+
+    def summed(self, by_channel: np.ndarray) -> np.ndarray:
+        """The sums (any, size, N) of values (any, C, N) over the channels that share each weight."""
+        if self.groups is None:
+            return by_channel.sum(axis=1, keepdims=True)
+        return by_channel if self._members is None else np.array([self._members @ each for each in by_channel])
+
+    @cached_property
+    def _members(self) -> sparse.csr_array | None:
+        """(size, C): which channels are in each group. It is None if each channel is the group of its own number."""
+        assert self.groups is not None
+        channels = np.arange(len(self.groups))
+        if np.array_equal(self.groups, channels):
+            return None
+        return sparse.csr_array((np.ones(len(channels), np.float32), (self.groups, channels)))
 
 
 @dataclass(frozen=True, eq=False)

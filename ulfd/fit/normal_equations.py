@@ -9,15 +9,16 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import linalg, ndimage, sparse
+from scipy import linalg, ndimage
 
 from ulfd.fit.changes import Change, LineChange, PointChange, ReadoutChange, SignalChange
-from ulfd.fit.products import SliceProducts
+from ulfd.fit.products import LineRows, SignalRows, SliceProducts
 from ulfd.fit.readout_changes import Patterns, changed_patterns
 from ulfd.fit.slices import SMOOTHED_NOISE, SliceFit, Slices, damp_ringing, smooth_across_slices
 from ulfd.model.polynomial import monomials, scaled_voxels
 from ulfd.parallel import thread_count, thread_map
 from ulfd.signal.fourier import to_image, to_kspace
+from ulfd.triangular import from_lower
 
 
 @dataclass(frozen=True)
@@ -37,14 +38,14 @@ class NormalEquations:
     def __init__(self, slices: Slices, changes: Iterable[Change]) -> None:
         model, fits = self._model, self._fits = slices.model, slices.fits
         changes, self._residuals = list(dict.fromkeys(changes)), slices.residuals
-        self._signals = [change for change in changes if isinstance(change, SignalChange)]
+        signals = (change for change in changes if isinstance(change, SignalChange))
+        self._signals = sorted(signals, key=lambda change: change.groups is not None)
         self._lines = [change for change in changes if isinstance(change, LineChange)]
         self._slices, self._readouts = slices, [change for change in changes if isinstance(change, ReadoutChange)]
-        terms, channels = self._terms(np.zeros((1, 3))).size, len(model.problem.array)
+        terms = self._terms(np.zeros((1, 3))).size
         sizes: dict[Change, int] = {PointChange.SHIFT: 3 * terms, PointChange.TILT: terms}
-        sizes |= {change: change.size for change in self._signals} | dict.fromkeys(self._readouts, 1)
+        sizes |= dict.fromkeys(self._readouts, 1) | {change: change.size for change in self._signals}
         sizes |= {change: len(model.cycles if change.shares is None else change.shares) for change in self._lines}
-        self._gather = _gathering(self._signals + [SignalChange()] * len(self._readouts), channels)
         ends = np.cumsum(list(sizes.values()))
         self.index = {change: np.arange(end - sizes[change], end) for change, end in zip(sizes, ends, strict=True)}
 
@@ -97,7 +98,7 @@ class NormalEquations:
         signal_share = max(
             1 - self._noise * leverage.sum() / (leverage @ np.abs(self._unfiltered.ravel()[where]) ** 2), 0.3
         )
-        return Curvature(stride * signal_share * slope, stride * variance)
+        return Curvature(stride * signal_share * slope, stride * from_lower(variance))
 
     def _terms(self, q: np.ndarray) -> np.ndarray:
         return monomials(scaled_voxels(q, self._model.problem.scan.matrix), self._model.detail.degree).astype(
@@ -111,22 +112,19 @@ class NormalEquations:
         smooth = self._smooth[fit.index, fit.support]
         images = residual @ fit.waves.conj().T
         # Damping has put back a little of what m can explain, which must not count as evidence.
-        explained = np.einsum("cp,cp->p", fit.unit.conj(), images)
+        explained = np.sum(fit.unit.conj() * images, axis=0)
         images, weights = fit.whitener.adjoint(images - fit.unit * explained).conj(), smooth / fit.norm
-        pulls = np.array([np.einsum("cp,cp->p", change, images) for change in (*fit.seen.gradient, fit.seen.axial)])
+        pulls = np.array([np.sum(change * images, axis=0) for change in (*fit.seen.gradient, fit.seen.axial)])
         score = [((pulls * weights) @ self._terms(self._model.voxels[fit.index, fit.support])).ravel()]
         if self._lines or any(change.phases for change in self._signals):
             amplitude = linalg.cho_solve((fit.factor, True), explained, check_finite=False)
             residual = residual - (fit.unit * amplitude) @ fit.waves
-        if self._signals or self._readouts:
-            by_channel = [
-                (change.profiles(self._model, fit) * self._tested(change, fit, images, residual)) @ weights
-                for change in self._signals
-            ]
-            by_channel += [np.einsum("cp,cp->c", mixed[change][fit.index], images) for change in self._readouts]
-            score.append(self._gather @ np.concatenate(by_channel))
+        score += [np.sum(mixed[readout][fit.index] * images).reshape(1) for readout in self._readouts]
+        for change in self._signals:
+            by_channel = (change.profiles(self._model, fit) * self._tested(change, fit, images, residual)) @ weights
+            score.append(change.summed(by_channel[None, :, None]).ravel())
         for line_change in self._lines:
-            by_line = np.einsum("ck,ck->k", self._line_rows(fit, self._objects[line_change][:1])[0], residual.conj())
+            by_line = np.sum(self._line_rows(fit, self._objects[line_change][:1])[0] * residual.conj(), axis=0)
             score.append(by_line if line_change.shares is None else line_change.shares @ by_line)
         return np.concatenate(score).conj()
 
@@ -136,19 +134,18 @@ class NormalEquations:
         return fit.whitener.adjoint(residual).conj() @ self._waves(change, fit).T
 
     def _slice_curvature(self, fit: SliceFit, mixed: tuple[Patterns, ...]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The slope, the variance, and how much each point's profile turns with a shift."""
+        """The slope, the lower triangle of the variance, and how much each point's profile turns with a shift."""
         amplitudes = np.array([self._damped[fit.index, fit.support], fit.amplitude])
         signals = []
-        for change in self._signals:
-            pattern = change.profiles(self._model, fit) * (amplitudes / fit.norm)[:, None]
-            signals.append((pattern @ self._waves(change, fit), pattern * (change.phases is None)))
         for readout in self._readouts:
             pattern = np.array([each[readout][fit.index] for each in mixed])
-            signals.append((pattern @ fit.waves, pattern))
-        lines = [(self._line_rows(fit, self._objects[change][1:]), change.shares) for change in self._lines]
-        products = SliceProducts(fit)
-        weights = amplitudes[:, :, None] * self._terms(self._model.voxels[fit.index, fit.support])
-        variance, slope = products.curvature(weights, signals, self._gather, lines)
+            signals.append(SignalRows(SignalChange(), pattern @ fit.waves, pattern))
+        for change in self._signals:
+            pattern = change.profiles(self._model, fit) * (amplitudes / fit.norm)[:, None]
+            signals.append(SignalRows(change, pattern @ self._waves(change, fit), None if change.phases else pattern))
+        lines = [LineRows(self._line_rows(fit, self._objects[change][1:]), change.shares) for change in self._lines]
+        products = SliceProducts(fit, amplitudes, self._terms(self._model.voxels[fit.index, fit.support]))
+        variance, slope = products.curvature(signals, lines)
         return slope, variance, products.leverage
 
     def _line_rows(self, fit: SliceFit, amplitudes: np.ndarray) -> np.ndarray:
@@ -164,11 +161,3 @@ class NormalEquations:
         inverse = np.divide(1, norm, out=np.zeros_like(norm), where=norm > 0)
         changed = [change.of_object(grid.as_volume(each) * inverse, grid) * norm for each in amplitudes]
         return np.array([grid.by_slice(each) for each in changed], np.complex64)
-
-
-def _gathering(changes: list[SignalChange], channels: int) -> sparse.csr_array:
-    """(weights, changes × C): sums each change's channels by group."""
-    firsts = np.cumsum([0, *(change.size for change in changes)])
-    groups = [np.zeros(channels, int) if change.groups is None else change.groups for change in changes]
-    rows = (np.array(groups, int).reshape(-1, channels) + firsts[:-1, None]).ravel()
-    return sparse.csr_array((np.ones(len(rows), np.float32), (rows, np.arange(len(rows)))), (firsts[-1], len(rows)))

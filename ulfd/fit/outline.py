@@ -17,6 +17,7 @@ from ulfd.model.encoding import Encoding
 from ulfd.parallel import thread_map
 from ulfd.sensors.interior import CLEARANCE, has_room, is_surrounded, room
 from ulfd.signal.fourier import to_image, to_kspace
+from ulfd.triangular import lower_gram
 from ulfd.volumes import largest_part
 
 _PASSES = 3
@@ -87,8 +88,8 @@ def find_outline(problem: Problem, encoding: Encoding) -> Outline:
         here = points[index, supports[index]]
         profiles = model.whiteners[index](encoding.profiles(here)) * np.float32(scale)
         waves, gram = model.waves(encoding, supports[index], here)
-        overlap = np.einsum("cp,cp->p", profiles.conj(), data[index] @ waves.conj().T)
-        return profiles.conj().T @ profiles * gram, overlap
+        overlap = np.sum(profiles.conj() * (data[index] @ waves.conj().T), axis=0)
+        return lower_gram(profiles.T, "F") * gram, overlap
 
     def volume(values: list[np.ndarray]) -> np.ndarray:
         slices = np.zeros(points.shape[:2], complex)
@@ -106,7 +107,7 @@ def find_outline(problem: Problem, encoding: Encoding) -> Outline:
     for _ in range(_PASSES):
         ridges = grid.by_slice(noise / variance + 1e-3 * weight)
         solved = [
-            linalg.cho_solve(linalg.cho_factor(normal + np.diag(ridge[support]).astype("f4")), overlap)
+            _solve_with_ridge(normal, overlap, ridge[support])
             for (normal, overlap), ridge, support in zip(systems, ridges, supports, strict=True)
         ]
         density = np.abs(to_image(to_kspace(volume(solved)) * band)) * allowed
@@ -116,6 +117,13 @@ def find_outline(problem: Problem, encoding: Encoding) -> Outline:
     unit = scale * np.sqrt(np.prod(grid.view) / np.prod(grid.matrix))
     kept = allowed & (density > _FAINT * typical)
     return Outline(grid, density / typical, unknown, typical * unit, grid.as_volume(points)[kept], volume(solved)[kept])
+
+
+def _solve_with_ridge(normal: np.ndarray, overlap: np.ndarray, ridge: np.ndarray) -> np.ndarray:
+    """Only the lower triangle of `normal` is read."""
+    matrix = normal.copy(order="F")
+    matrix[np.diag_indices(len(ridge))] += ridge.astype(np.float32)
+    return linalg.cho_solve(linalg.cho_factor(matrix, lower=True, overwrite_a=True), overlap, check_finite=False)
 
 
 def _typical(density: np.ndarray, weight: np.ndarray) -> float:

@@ -27,6 +27,7 @@ from ulfd.signal.delays import phase_per_delay
 from ulfd.signal.fourier import hann, to_image, to_kspace
 from ulfd.signal.noise import Whitener
 from ulfd.signal.scan import Scan, Shape, central
+from ulfd.triangular import lower_gram
 
 # Only combinations of m that the data barely see feel this ridge.
 RIDGE = 1e-3
@@ -47,7 +48,7 @@ class SliceFit:
     points:    (P, 3), where they lie in the array frame
     seen:      their profiles and the profiles' derivatives, before whitening
     unit:      (C, P), the profiles after the `whitener`, scaled to unit length. `norm` (P,) is the length that they had
-    waves:     (P, K), each point's phase factor on each line, and `gram` (P, P) the Gram matrix of those
+    waves:     (P, K), each point's phase factor on each line, and `gram` (P, P) the lower triangle of their Gram matrix
     factor:    (P, P), the Cholesky factor of the normal matrix
     amplitude: (P,), the fitted magnetisation times `norm`
     plain:     (P,), the same from zero-filled Fourier images. It is blurred, but its noise is low and known
@@ -235,14 +236,14 @@ class SliceModel:
         conjugate = unit.conj()
 
         waves, gram = self.waves(encoding, support, points)
-        normal = conjugate.T @ unit
+        normal = lower_gram(unit.T, "F")
         normal *= gram
-        normal.flat[:: len(support) + 1] += RIDGE
+        normal[np.diag_indices(len(support))] += RIDGE
         factor = linalg.cholesky(normal, lower=True, overwrite_a=True, check_finite=False)
         decoding = waves.conj().T
-        plain = overlap = np.einsum("cp,cp->p", conjugate, data @ decoding)
+        plain = overlap = np.sum(conjugate * (data @ decoding), axis=0)
         if self.weights.max() > 1.001:
-            plain = np.einsum("cp,cp->p", conjugate, (data * self._per_shot) @ decoding)
+            plain = np.sum(conjugate * ((data * self._per_shot) @ decoding), axis=0)
         amplitude = linalg.cho_solve((factor, True), overlap, check_finite=False)
         residual = data - (unit * amplitude) @ waves
         return SliceFit(

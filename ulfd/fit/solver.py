@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 
-from ulfd.fit.changes import PointChange
+from ulfd.fit.changes import Change, Derivative, PointChange
 from ulfd.fit.effect import Effect, Estimate, Role
 from ulfd.fit.grid import Detail
 from ulfd.fit.inference import Posterior, select
@@ -134,6 +134,7 @@ def _largest_error(posterior: Posterior) -> float:
 _PROBE_POINTS = 300
 # For the size of a step, a change of the signal by 2 % counts as a third of a millimetre.
 _HARM = 0.015
+_Block = np.ndarray | sparse.csr_array
 
 
 class Linearisation:
@@ -148,34 +149,30 @@ class Linearisation:
         derivatives = [effect.derivative(probe) for effect in effects]
         equations = NormalEquations(slices, (change for derivative in derivatives for change in derivative))
         self._where = equations.index
-        self._blocks = [
-            (
-                np.concatenate([self._where[change] for change in derivative]),
-                _compact(np.vstack([*derivative.values()])),
-            )
-            for derivative in derivatives
-        ]
+        self._blocks = [_real_block(derivative, self._where) for derivative in derivatives]
         self._signal_energy = float(np.sum(np.abs(slices.data - slices.residuals) ** 2, dtype=float))
 
         curvature = equations.curvature()
         slope, variance = (
-            2 * self._in_values(self._in_values(matrix).conj().T).real.T
+            2 * self._in_values(self._in_values(_real_form(matrix)).T).T
             for matrix in (curvature.slope, curvature.variance)
         )
-        displacements = self._in_values(np.eye(len(curvature.slope))[:, self._where[PointChange.SHIFT]]).real.T
+        shifts_alone = np.zeros((2 * len(curvature.slope), len(self._where[PointChange.SHIFT])))
+        shifts_alone[2 * self._where[PointChange.SHIFT], np.arange(shifts_alone.shape[1])] = 1
+        displacements = self._in_values(shifts_alone).T
         self.quadratic = Quadratic(effects, slope, variance, variance, displacements, probe.terms)
         for effect in effects:
             if (shifts := effect.carries(probe)) is not None:
                 displacements[:, self.quadratic.index(effect)] += probe.shifts(shifts)[PointChange.SHIFT]
 
     def _in_values(self, by_change: np.ndarray) -> np.ndarray:
-        """From a first axis over the changes' weights, to one over the effects' values."""
-        return np.concatenate([block.conj().T @ by_change[rows] for rows, block in self._blocks])
+        """From a first axis over the real and imaginary part of each weight, to one over the effects' values."""
+        return np.concatenate([block.T @ by_change[rows] for rows, block in self._blocks])
 
     def score(self, slices: Slices, values: np.ndarray) -> np.ndarray:
         """The score of `slices` that were solved at these `values`, extrapolated to where every value is zero."""
         by_change = NormalEquations(slices, self._where).score()
-        return 2 * self._in_values(by_change).real + self.quadratic.slope @ values
+        return 2 * self._in_values(by_change.view(float)) + self.quadratic.slope @ values
 
     def size(self, step: np.ndarray) -> float:
         """The size of a step, in metres.
@@ -186,5 +183,20 @@ class Linearisation:
         return float(np.maximum(self.quadratic.largest_shift(self.quadratic.displacements @ step), _HARM * share))
 
 
-def _compact(block: np.ndarray) -> np.ndarray | sparse.csr_array:
-    return sparse.csr_array(block) if np.count_nonzero(block) < block.size / 30 else block
+def _real_form(matrix: np.ndarray) -> np.ndarray:
+    """The real matrix that acts on pairs of real and imaginary parts as this one does on complex numbers."""
+    pairs = np.empty((len(matrix), 2, len(matrix)), complex)
+    pairs[:, 0] = matrix.conj()
+    pairs[:, 1] = 1j * pairs[:, 0]
+    return pairs.view(float).reshape(2 * len(matrix), -1)
+
+
+def _real_block(derivative: Derivative, where: dict[Change, np.ndarray]) -> tuple[np.ndarray, _Block]:
+    """The parts of the weights that an effect changes, and by how much for a unit of each of its values.
+
+    Weight n has its real part at 2 n and its imaginary part at 2 n + 1. Most effects change only one of the two.
+    """
+    rows, block = np.concatenate([where[change] for change in derivative]), np.vstack([*derivative.values()])
+    rows, block = np.concatenate([2 * rows, 2 * rows + 1]), np.vstack([block.real, block.imag])
+    rows, block = rows[block.any(axis=1)], block[block.any(axis=1)]
+    return rows, sparse.csr_array(block) if np.count_nonzero(block) < block.size / 30 else block

@@ -3,6 +3,7 @@
 import numpy as np
 
 from ulfd.model.encoding import Encoding
+from ulfd.triangular import lower_gram
 
 
 class SliceEncoding:
@@ -17,13 +18,13 @@ class SliceEncoding:
         """With `keeps_gram` the Gram matrix of all the points is worked out once, which pays only if they are few."""
         self._cycles = cycles
         self.fourier = (np.exp(-2j * np.pi * offsets @ cycles.T) * scales).astype(np.complex64)
-        self._fourier_gram = self.fourier.conj() @ self.fourier.T if keeps_gram else None
+        self._transposed_gram = self.fourier @ self.fourier.conj().T if keeps_gram else None
 
     def __call__(self, encoding: Encoding, chosen: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The matrix E (P, K) = exp(−2πi k·q − i φ) of the P `chosen` points, and its Gram matrix conj(E) Eᵀ (P, P).
 
         `points` (P, 3) says where they lie in the array frame. With their profiles s (C, P) and their magnetisation
-        m (P,), the slice's signal is (s m) @ E.
+        m (P,), the slice's signal is (s m) @ E. Only the lower triangle of the Gram matrix is to be used.
         """
         waves = self.fourier[chosen]
         if encoding.fields.concomitance:
@@ -31,14 +32,6 @@ class SliceEncoding:
             phasors = np.empty(excess.shape, np.complex64)
             phasors.real, phasors.imag = np.cos(excess), -np.sin(excess)
             waves *= phasors
-        elif self._fourier_gram is not None:
-            return waves, self._fourier_gram.take(chosen, axis=0).take(chosen, axis=1)
-        return waves, _gram(waves)
-
-
-def _gram(rows: np.ndarray) -> np.ndarray:
-    """conj(rows) @ rows.T, from real products that make use of its symmetry."""
-    gram, pairs = np.empty((len(rows), len(rows)), np.complex64), rows.view(np.float32)
-    crossed = np.ascontiguousarray(rows.real) @ np.ascontiguousarray(rows.imag).T
-    gram.real, gram.imag = pairs @ pairs.T, crossed - crossed.T
-    return gram
+        elif self._transposed_gram is not None:
+            return waves, self._transposed_gram.take(chosen, axis=0).take(chosen, axis=1).T
+        return waves, lower_gram(waves, "F")
