@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 from nibabel.affines import apply_affine
 
-from ulfd.signal.locating_plan import locating_plan
+from ulfd.signal.shot_plan import locating_plan
 from ulfd.signal.shots import assemble
 from ulfd_sim.motion import pose_at
 from ulfd_sim.scan_file import in_order, recorded

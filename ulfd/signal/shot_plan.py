@@ -13,6 +13,8 @@ PROVISIONAL_SHOTS = 69
 # Every acceleration that the daemon can have, beginning with none at all.
 ACCELERATIONS = tuple(product(range(1, MAX_ACCELERATION + 1), range(1, MAX_ACCELERATION + 1)))
 
+# In cycles per metre: lines further out hold little signal of a head, and locating it does not use them.
+_FINEST_TO_LOCATE = 40.0
 _MOST_FAILURES = 3
 # Of the shots, after the first, the second and any later fit whose error is too large.
 _LEAST_GROWTH, _MOST_GROWTH = (1.3, 1.5, 2.0), 3.0
@@ -50,6 +52,18 @@ def accelerated_plan(
     # In a small matrix the centre is much of all, and the corners cannot pay for it.
     count = max(len(steps) // (first * second), int(0.85 * wanted.sum()))
     return steps[wanted][np.sort(outermost_last[:count])]
+
+
+def locating_plan(matrix: Shape, voxel_size: tuple[float, float, float], budget: int) -> np.ndarray:
+    """The steps (budget, 2) that locate an imaged head: every second line along each axis, and then those again.
+
+    They go from the centre outwards. The coils tell neighbouring lines from each other, so these say more of the head's
+    edges than as many central ones.
+    """
+    steps = full_plan(matrix, voxel_size)
+    cycles = steps - np.array(matrix[1:]) // 2
+    is_coarse = np.linalg.norm(cycles / matrix[1:] / voxel_size[1:], axis=1) <= _FINEST_TO_LOCATE
+    return np.resize(steps[is_coarse & ~(cycles % 2).any(axis=1)], (budget, 2))
 
 
 def line_cost(radii: np.ndarray) -> np.ndarray:

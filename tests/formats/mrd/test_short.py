@@ -3,8 +3,8 @@ import pytest
 
 from ulfd.formats.mrd.short import read_short_scan
 from ulfd.formats.mrd.write import write_shots
-from ulfd.signal.locating_plan import locating_plan
 from ulfd.signal.sequence import StatedSequence
+from ulfd.signal.shot_plan import locating_plan
 from ulfd.signal.shots import Shot
 
 MATRIX, VOXEL = (16, 24, 24), (0.012, 0.008, 0.008)

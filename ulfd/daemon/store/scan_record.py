@@ -12,9 +12,8 @@ from ulfd.formats.checksums import Checksum
 from ulfd.formats.preparations import Preparations
 from ulfd.model.polarisation import strongest_preparation
 from ulfd.model.poses import ShownAt
-from ulfd.signal.locating_plan import locating_plan
 from ulfd.signal.sequence import StatedSequence
-from ulfd.signal.shot_plan import accelerated_plan, full_plan, short_plan
+from ulfd.signal.shot_plan import accelerated_plan, full_plan, locating_plan, short_plan
 
 JOURNAL, RAW, ARCHIVE, IMAGE, PREVIEW = "journal.bin", "raw.bin", "scan.mrd", "image.h5", "preview.h5"
 ScanKind = Literal["calibration", "subject", "locate"]
