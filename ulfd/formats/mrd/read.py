@@ -68,7 +68,9 @@ def read_slices(
             replace(select(container.heads), notes=notes), container.heads, header, to_calibrate
         )
         chosen = replace(chosen, navigators=chosen.navigators[:0]) if to_calibrate else chosen
-        scans = [_assembled(header, container, chosen, indices, shot_by_shot, can_unfold) for indices in chosen.slices]
+        scans = [
+            _for_an_image(header, container, chosen, indices, shot_by_shot, can_unfold) for indices in chosen.slices
+        ]
         if len(scans) > 1:
             scans = _stacked(scans, container.heads[[indices[0] for indices in chosen.slices]], notes)
     if array is not None and not header.channels:
@@ -104,10 +106,37 @@ def _check_size(header: Header, chosen: Selection) -> None:
         )
 
 
-def _assembled(
+def _for_an_image(
     header: Header, container: Container, chosen: Selection, indices: np.ndarray, shot_by_shot: bool, can_unfold: bool
 ) -> Scan:
-    """The scan of one volume or slice, whose lines are the acquisitions at `indices`."""
+    """The `assembled` scan on its reconstruction matrix. It is refused unless its lines are enough for an image."""
+    (scan, read, centre), notes = assembled(header, container, chosen, indices, shot_by_shot), chosen.notes
+    is_an_archive = header.is_ours and scan.noise is not None
+    sets = np.zeros(len(scan.steps)) if scan.sets is None else scan.sets
+    taken = (np.unique(scan.cycles[sets == number], axis=0) for number in np.unique(sets))
+    gaps = max(check_coverage(cycles, centre, header, is_an_archive, can_unfold) for cycles in taken)
+    scan, wide = replace(scan, warnings=scan.warnings + gaps), scan.matrix[1:]
+    inside = np.asarray(((scan.steps >= 0) & (scan.steps < wide)).all(axis=1))
+    if not inside.all():
+        scan = scan.take_lines(inside)
+        notes.append(f"has {np.sum(~inside)} lines beyond its matrix of {wide[0]}×{wide[1]}, which are not used.")
+    return _on_the_reconstruction_matrix(scan, read, [Axis.of(header, 1), Axis.of(header, 2)], notes)
+
+
+def assembled(
+    header: Header,
+    container: Container,
+    chosen: Selection,
+    indices: np.ndarray,
+    shot_by_shot: bool,
+    are_lines: bool = True,
+) -> tuple[Scan, Axis, np.ndarray]:
+    """The scan of one volume or slice, whose lines are the acquisitions at `indices`, however few they are.
+
+    Its matrix covers all of the acquired field of view, and it has no voxel size yet. With it come the axis of the
+    readout, and the values (2,) of the file's step counters at the centre of k-space. Unless the acquisitions
+    `are_lines`, they are navigators, which all lie at that centre and need not peak at an echo.
+    """
     notes, readout = chosen.notes, Readout(header, container, indices, chosen.notes)
     echoes = by_echo(container.heads, indices)
     heads = container.heads[echoes[0]]
@@ -120,35 +149,26 @@ def _assembled(
         )
     lines, later = lines[0], lines[1:] if len(lines) > 1 else None
 
-    energies = _typical_power(lines)
-    centre = np.array([step_centre(steps[:, i], energies.sum(axis=1), header, i + 1, notes) for i in range(2)])
-    read = readout.axis.size
-    if (peak := misplaced_peak(np.arange(read), energies.sum(axis=0), read // 2)) is not None:
-        notes.append(
-            f"has its signal's peak {abs(peak - read // 2)} samples from center_sample, which is followed. Check it."
-        )
+    if are_lines:
+        centre = _centre_of_kspace(lines, steps, header, notes)
+    else:
+        centre, steps = np.zeros(2, int), np.zeros_like(steps)
     dwell = float(heads["sample_time_us"][-1])
-    noise = noise_of(container, chosen.noise, dwell)
-    is_an_archive = header.is_ours and noise is not None
-    taken = (np.unique(steps[sets == number], axis=0) - centre for number in np.unique(sets))
-    gaps = max(check_coverage(cycles, centre, header, is_an_archive, can_unfold) for cycles in taken)
-
-    axes = [Axis.of(header, 1), Axis.of(header, 2)]
-    wide = np.array([axis.wide for axis in axes])
+    wide = np.array([Axis.of(header, axis).wide for axis in (1, 2)])
     # Removing the readout's oversampling leaves fewer samples over the same time.
     line_dwell = dwell * 1e-6 * readout.axis.oversampling
     scan = Scan(
         channels=header.channels or tuple(f"coil {i}" for i in range(chosen.channels)),
-        matrix=(read, int(wide[0]), int(wide[1])),
+        matrix=(readout.axis.size, int(wide[0]), int(wide[1])),
         lines=lines,
         steps=steps - centre + wide // 2,
         averages=averages,
-        noise=noise,
+        noise=_noise(container, chosen.noise, dwell),
         flagged=header.flagged,
         echo_width=readout.echo_width,
         sequence=replace(header.sequence, dwell=line_dwell if 0 < line_dwell < np.inf else None),
         order=order,
-        warnings=header.warnings + gaps,
+        warnings=header.warnings,
         later=later,
         delays=echo_delays(header, container.heads, echoes, notes),
         period=period_of(header, container.heads),
@@ -158,11 +178,18 @@ def _assembled(
         navigators = navigators_of(container, chosen.navigators, echoes[0], notes)
         offsets = np.nan_to_num(heads["user_float"][:, 0].astype(float), posinf=0, neginf=0) if header.is_ours else None
         scan = replace(scan, navigators=navigators, times=times_of(heads, header.is_ours), offsets=offsets)
-    inside = np.asarray(((scan.steps >= 0) & (scan.steps < wide)).all(axis=1))
-    if not inside.all():
-        scan = scan.take_lines(inside)
-        notes.append(f"has {np.sum(~inside)} lines beyond its matrix of {wide[0]}×{wide[1]}, which are not used.")
-    return _on_the_reconstruction_matrix(scan, readout.axis, axes, notes)
+    return scan, readout.axis, centre
+
+
+def _centre_of_kspace(lines: np.ndarray, steps: np.ndarray, header: Header, notes: list[str]) -> np.ndarray:
+    """The values (2,) of the step counters there. A note is added if the echo is not where the file says."""
+    energies, read = _typical_power(lines), lines.shape[2]
+    centre = np.array([step_centre(steps[:, i], energies.sum(axis=1), header, i + 1, notes) for i in range(2)])
+    if (peak := misplaced_peak(np.arange(read), energies.sum(axis=0), read // 2)) is not None:
+        notes.append(
+            f"has its signal's peak {abs(peak - read // 2)} samples from center_sample, which is followed. Check it."
+        )
+    return centre
 
 
 def _typical_power(lines: np.ndarray) -> np.ndarray:
@@ -174,7 +201,7 @@ def _typical_power(lines: np.ndarray) -> np.ndarray:
     return np.asarray(np.sum(power / (power.sum(axis=(0, 2), keepdims=True) + 1e-300), axis=1))
 
 
-def noise_of(container: Container, indices: np.ndarray, line_dwell: float) -> np.ndarray | None:
+def _noise(container: Container, indices: np.ndarray, line_dwell: float) -> np.ndarray | None:
     """The samples (channels, N) of all the noise shots, or None if there are none.
 
     Noise grows as the root of the bandwidth, so they are rescaled to the lines' dwell time, which is in microseconds.
