@@ -1,11 +1,11 @@
 """Today's calibrations and images beside those of release 0.2.0, from the same files, and the time that each takes.
 
 Each command runs as a whole process, and its processor time is counted. The two releases take turns. Today's
-`reconstruct` runs without its check of the calibration, which that release did not make.
+`reconstruct` runs without its check of the calibration, which that release did not make. With `--no-images`, each
+release only calibrates.
 """
 
 import os
-import resource
 import subprocess
 import sys
 import tarfile
@@ -19,6 +19,7 @@ import numpy as np
 
 from common import ROOT, SHARED, central_lines, largest_error, row, run
 from flawed_scanners import random_scanner
+from speed import processor_time
 from subject import sitting
 from ulfd import load_calibration
 from ulfd.calibration.result import Calibration
@@ -32,11 +33,7 @@ RELEASE = "3825934"
 WORK = tempfile.TemporaryDirectory()
 FOLDER = Path(WORK.name)
 SECONDS: dict[tuple[str, str], float] = defaultdict(float)
-
-
-def _processor_time() -> float:
-    usage = resource.getrusage(resource.RUSAGE_CHILDREN)
-    return usage.ru_utime + usage.ru_stime
+COMMANDS = ["calibrate", "reconstruct"]
 
 
 def ulfd(release: str, *arguments: object) -> None:
@@ -46,12 +43,12 @@ def ulfd(release: str, *arguments: object) -> None:
         with tarfile.open(FOLDER / "code.tar") as files:
             files.extractall(code, filter="data")
     environment = os.environ | {"PYTHONPATH": f"{code}{os.pathsep}{code / 'drivers'}"}
-    start = _processor_time()
+    start = processor_time()
     done = subprocess.run(
         [sys.executable, "-P", "-m", "ulfd", *map(str, arguments)], env=environment, capture_output=True, text=True
     )
     assert done.returncode in (0, 3), done.stderr
-    SECONDS[release, str(arguments[0])] += _processor_time() - start
+    SECONDS[release, str(arguments[0])] += processor_time() - start
 
 
 def compare(name: str, phantom: Path, subject: Path) -> list[Calibration]:
@@ -60,14 +57,17 @@ def compare(name: str, phantom: Path, subject: Path) -> list[Calibration]:
     for release in (RELEASE, "today"):
         out = FOLDER / "results" / release / name
         ulfd(release, "calibrate", phantom, "--array", "neuromag306", "--out", out, "--tolerance", "2mm")
-        unchecked = ["--no-check"] * (release == "today")
-        ulfd(release, "reconstruct", subject, "--calibration", out, "--out", out / "image.nii.gz", *unchecked)
         calibrations.append(load_calibration(out))
-        images.append(nibabel.load(out / "image.nii.gz").get_fdata())
+        if "reconstruct" in COMMANDS:
+            unchecked = ["--no-check"] * (release == "today")
+            ulfd(release, "reconstruct", subject, "--calibration", out, "--out", out / "image.nii.gz", *unchecked)
+            images.append(nibabel.load(out / "image.nii.gz").get_fdata())
     (then, now), region = calibrations, calibrations[0].solution.region
     apart = np.linalg.norm(then.to_array(region) - now.to_array(region), axis=1).max() * 1e3
-    change = np.linalg.norm(images[1] - images[0]) / np.linalg.norm(images[0])
-    row(name, f"calibrations {apart:.4f} mm apart; images differ by {change:.3%}", "0.02 mm; 0.5 %")
+    value = f"calibrations {apart:.4f} mm apart"
+    if images:
+        value += f"; images differ by {np.linalg.norm(images[1] - images[0]) / np.linalg.norm(images[0]):.3%}"
+    row(name, value, "0.02 mm; 0.5 %")
     return calibrations
 
 
@@ -104,7 +104,7 @@ def moving_adult() -> None:
 
 
 def times() -> None:
-    for command in ("calibrate", "reconstruct"):
+    for command in COMMANDS:
         then, now = SECONDS[RELEASE, command], SECONDS["today", command]
         row(
             f"all of those runs of `ulfd {command}`",
@@ -114,4 +114,7 @@ def times() -> None:
 
 
 if __name__ == "__main__":
+    if "--no-images" in sys.argv:
+        sys.argv.remove("--no-images")
+        COMMANDS.remove("reconstruct")
     run(shared_scans, random_scanners, moving_adult, times)

@@ -1,6 +1,7 @@
 """Speed and memory, each as a ratio within one run. Run it on an idle machine."""
 
 import os
+import resource
 import subprocess
 import sys
 import tempfile
@@ -26,6 +27,12 @@ def seconds(work: Callable[[], object], repeats: int) -> float:
         work()
         times.append(time.perf_counter() - start)
     return float(np.median(times))
+
+
+def processor_time() -> float:
+    """The seconds of processor time that this process's finished children have used."""
+    usage = resource.getrusage(resource.RUSAGE_CHILDREN)
+    return usage.ru_utime + usage.ru_stime
 
 
 def process(
@@ -94,15 +101,32 @@ def simulate(path: Path, *settings: str) -> Path:
     return path
 
 
+_FIELDS = "physics={concomitant: true, t2: 0.1, gradient_nonlinearity: 0.02, b0_unevenness: 0.001}"
+_FULL_SCANS = (
+    ("ideal fields, SNR 1", ("snr=1",), "≤ 3.5×, aim 2×"),
+    ("realistic fields and a true helmet, SNR 5", ("snr=5", _FIELDS), "≤ 3.5×, aim 2×"),
+    ("the realistic scanner, whose single coils are fitted, SNR 5", ("snr=5", "scanner=realistic"), "≤ 7×, aim 4×"),
+)
+
+
+def _in_turn(path: Path) -> list[float]:
+    """The elapsed seconds, megabytes and processor seconds of `ulfd calibrate`, and then those of the yardstick."""
+    start, ours = processor_time(), calibrate(path, 1)
+    middle, bare = processor_time(), process(ROOT / "benchmarks/read_and_fft.py", path)
+    return [*ours, middle - start, *bare, processor_time() - middle]
+
+
 def whole_process() -> None:
+    """The two take turns, so that a slow spell of the machine falls on both. On a busy one, trust processor time."""
     with tempfile.TemporaryDirectory() as folder:
-        for scanner, snr in (("realistic", 5), ("realistic", 20), ("ideal", 1)):
-            path = simulate(Path(folder) / f"{scanner}-{snr}.mrd", f"scanner={scanner}", f"snr={snr}")
-            # In turns, so that a slow spell of the machine falls on both.
-            pairs = [(*calibrate(path, 1), process(ROOT / "benchmarks/read_and_fft.py", path)[0]) for _ in range(5)]
-            ours, memory, bare = np.median(pairs, axis=0)
-            value = f"{ours:.2f} s against {bare:.2f} s: {ours / bare:.1f}×; {memory:.0f} MB"
-            row(f"`ulfd calibrate` beside reading and FFT, {scanner} scanner, SNR {snr}", value, "≤ 5×, aim 2×; < 1 GB")
+        for number, (name, settings, target) in enumerate(_FULL_SCANS):
+            path = simulate(Path(folder) / f"{number}.mrd", *settings)
+            elapsed, memory, used, bare_elapsed, _, bare_used = np.median([_in_turn(path) for _ in range(3)], axis=0)
+            value = (
+                f"elapsed {elapsed:.2f} s against {bare_elapsed:.2f} s: {elapsed / bare_elapsed:.1f}×; "
+                f"processor time {used:.2f} s against {bare_used:.2f} s: {used / bare_used:.1f}×; {memory:.0f} MB"
+            )
+            row(f"`ulfd calibrate` beside reading and FFT: {name}", value, f"{target}; < 1 GB")
 
 
 def growth() -> None:
