@@ -1,4 +1,6 @@
 import importlib.util
+import os
+import subprocess
 import sys
 
 import numpy as np
@@ -31,3 +33,25 @@ def test_a_damaged_cache_is_compiled_and_written_again(tmp_path, monkeypatch, su
     assert [is_from_cache(), is_from_cache()] == [False, True]
     harm(next(tmp_path.rglob(f"*.{suffix}")), how, np.random.default_rng(0))
     assert [is_from_cache(), is_from_cache()] == [False, True]
+
+
+ALLOCATING_SCRIPT = """
+import sys
+import numpy as np
+from ulfd.compiling import compiled
+
+@compiled
+def plus_one(values):
+    result = np.empty(1)
+    result[0] = values[0] + 1
+    return result
+
+print(plus_one(np.ones(1))[0], "numba.np.linalg" in sys.modules)
+"""
+
+
+def test_a_new_process_runs_cached_code_without_loading_the_compiler(tmp_path):
+    (script := tmp_path / "script.py").write_text(ALLOCATING_SCRIPT)
+    environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path / "cache")}
+    outputs = [subprocess.check_output([sys.executable, script], env=environment, text=True) for _ in range(2)]
+    assert outputs == ["2.0 True\n", "2.0 False\n"]

@@ -134,7 +134,6 @@ def _largest_error(posterior: Posterior) -> float:
 _PROBE_POINTS = 300
 # For the size of a step, a change of the signal by 2 % counts as a third of a millimetre.
 _HARM = 0.015
-_Block = np.ndarray | sparse.csr_array
 
 
 class Linearisation:
@@ -191,7 +190,9 @@ def _real_form(matrix: np.ndarray) -> np.ndarray:
     return pairs.view(float).reshape(2 * len(matrix), -1)
 
 
-def _real_block(derivative: Derivative, where: dict[Change, np.ndarray]) -> tuple[np.ndarray, _Block]:
+def _real_block(
+    derivative: Derivative, where: dict[Change, np.ndarray]
+) -> tuple[np.ndarray, np.ndarray | sparse.csr_array]:
     """The parts of the weights that an effect changes, and by how much for a unit of each of its values.
 
     Weight n has its real part at 2 n and its imaginary part at 2 n + 1. Most effects change only one of the two.
