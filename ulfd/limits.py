@@ -1,4 +1,4 @@
-"""Sizes that are checked before anything is allocated. docs/operation.md lists them."""
+"""Sizes and forms that are checked before anything is allocated or stored. docs/operation.md lists them."""
 
 # The channels of an array, and the voxels along each side of a scan's matrix.
 MAX_CHANNELS = 1024
@@ -37,5 +37,8 @@ MAX_ACQUISITIONS = 2**21
 MAX_HEADER_BYTES = 16 * 2**20
 # The values in a YAML file, once its aliases are written out.
 MAX_YAML_NODES = 250_000
+# Labels are shown on terminals, so they may hold no control characters. A protocol's name is plainer still.
+PRINTABLE_PATTERN = r"^[^\x00-\x1f\x7f]*$"
+NAME_PATTERN = r"^[\w][\w .+-]{0,63}$"
 # The longest delay of a channel, in seconds. A longer one has probably lost its unit.
 MAX_DELAY = 0.02

@@ -17,6 +17,7 @@ from ulfd.daemon.store.scan_record import ARCHIVE, JOURNAL, UNFINISHED, Pins, Sc
 from ulfd.errors import UlfdError
 from ulfd.formats.atomic import WriteError
 from ulfd.formats.checksums import ORIGIN
+from ulfd.formats.results.calibration_file import FILE_NAME
 from ulfd.sensors.array import SensorArray
 
 
@@ -27,7 +28,8 @@ def upgrade(store: Store, array: SensorArray, sequence: SequenceSettings) -> Non
     Each unfinished scan gets its pins, and a scan that ended with only a journal is set to be archived.
     """
     for folder in store.root.glob("calibrations/cal-[0-9]*"):
-        if not is_stored(folder / ORIGIN):
+        # An origin without a set-up is made again, in case its scan has been put back.
+        if not is_stored(folder / ORIGIN) or (folder.name in store.origins and not store.origins[folder.name].setup):
             with store.unless_unreadable(folder.name):
                 _add_origin(store, folder)
     store.ensure_state()
@@ -51,11 +53,14 @@ def _add_origin(store: Store, folder: Path) -> None:
     setup = next((setup for setup, entry in store.state.in_force.items() if entry.id == folder.name), None)
     if scan and scan.setup and (scan.state == "done" or setup):
         origin = Origin(setup=scan.setup, acquired=scan.start)
-    elif setup:
+    elif setup or (scan is None and is_stored(folder / FILE_NAME)):
+        # Without a set-up it cannot be put in force, but it stays in the history.
         created = datetime.fromisoformat(store.calibration_document(folder.name)["created"])
-        origin = Origin(setup=setup, acquired=Moment(created.timestamp()))
+        origin = Origin(setup=setup or "", acquired=Moment(created.timestamp()))
     else:
         return
+    if known := store.origins.get(folder.name):
+        origin = known.model_copy(update={"setup": origin.setup, "acquired": origin.acquired})
     with suppress(WriteError):
         store.save_origin(folder.name, origin)
     store.list_calibration(folder.name, origin)
@@ -64,7 +69,7 @@ def _add_origin(store: Store, folder: Path) -> None:
 def _former_setup(store: Store, array: SensorArray, sequence: SequenceSettings) -> str | None:
     setups = {record.setup for record in store.scans.values()}
     setups |= {entry["setup"] for entry in store.calibrations.values()}
-    for setup in setups - {store.setup}:
+    for setup in setups - {store.setup, ""}:
         with suppress(OSError, UlfdError):
             stored = store.read_array(setup)
             if setup_key(stored, sequence) == setup and is_former_wiring(stored, array):

@@ -13,7 +13,7 @@ from ulfd.calibration.options import DEFAULT_DRIFT_TOLERANCE, Method, ModelChoic
 from ulfd.formats.helmets.load import load_array
 from ulfd.formats.preparations import Parameters, Preparations
 from ulfd.formats.yaml_settings import Settings, load_settings
-from ulfd.limits import MAX_ACCELERATION, MAX_ECHOES, MAX_LIVE_MATRIX, MAX_PLANNED_SHOTS
+from ulfd.limits import MAX_ACCELERATION, MAX_ECHOES, MAX_LIVE_MATRIX, MAX_PLANNED_SHOTS, NAME_PATTERN
 from ulfd.remote import endpoints
 from ulfd.sensors.array import SensorArray
 from ulfd.signal.sequence import ENCODING_TIMES, GUARD, PROTON_HZ_PER_TESLA, Echo, StatedSequence
@@ -96,7 +96,7 @@ class SequenceSettings(Settings):
 
 
 Acceleration = Annotated[int, Field(ge=1, le=MAX_ACCELERATION)]
-ProtocolName = Annotated[str, Field(pattern=r"^[\w][\w .+-]{0,63}$")]
+ProtocolName = Annotated[str, Field(pattern=NAME_PATTERN)]
 
 
 class ProtocolSettings(Settings):

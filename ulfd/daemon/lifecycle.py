@@ -9,6 +9,7 @@ from dataclasses import dataclass, field
 from enum import Enum
 from typing import Any
 
+from ulfd.daemon import conditions
 from ulfd.daemon.clock import Moment
 from ulfd.daemon.store.scan_record import JOURNAL, UNFINISHED, Frequency, ScanRecord
 from ulfd.formats.checksums import Checksum
@@ -59,6 +60,21 @@ class Noticed:
     """Something is wrong with the shots, and repeating them has not helped. The `warning` stays with the scan."""
 
     warning: str
+
+
+@dataclass(frozen=True)
+class Paused:
+    """No more shots are fired until the scan is resumed, not even after a restart."""
+
+
+@dataclass(frozen=True)
+class Resumed:
+    """The pause is over."""
+
+
+@dataclass(frozen=True)
+class FoundEmpty:
+    """The first shots of a subject's scan show no signal, so that the others are not worth taking."""
 
 
 @dataclass(frozen=True)
@@ -140,6 +156,9 @@ Event = (
     | Connected
     | Counted
     | Noticed
+    | Paused
+    | Resumed
+    | FoundEmpty
     | Acquired
     | Interrupted
     | Aborted
@@ -161,11 +180,10 @@ class Work(Enum):
 
 
 @dataclass(frozen=True)
-class Alarm:
-    """The action of telling the operator of trouble. docs/subscribing.md lists the kinds."""
+class Finding:
+    """The action of passing on what the scan has shown, as an `event` for the scanner's conditions."""
 
-    kind: str
-    message: str
+    event: conditions.Event
 
 
 @dataclass(frozen=True)
@@ -180,7 +198,7 @@ class Deliver:
     """The action of publishing any image or pose, and deleting the journal, whose shots the archive holds."""
 
 
-Action = Work | Alarm | Postpone | Deliver
+Action = Work | Finding | Postpone | Deliver
 Step = tuple[ScanRecord, list[Action]]
 
 
@@ -199,8 +217,14 @@ def step(record: ScanRecord, event: Event, order: int) -> Step:
         case "acquiring", Restarted(is_whole=True):
             return _with(record, state="acquired"), [Work.ARCHIVE]
         case "acquiring", Interrupted(message) | Restarted(obstacle=str(message)):
-            alarm = Alarm("incomplete", f"{record.id} is kept, but incomplete: {message}")
-            return _with(record, state="acquired", ending="incomplete", message=message), [alarm, Work.ARCHIVE]
+            stopped = _trouble(record, "incomplete", f"{record.id} has stopped: {message}")
+            return _with(record, state="acquired", ending="incomplete", message=message), [stopped, Work.ARCHIVE]
+        case "acquiring", FoundEmpty():
+            empty = Finding(conditions.SignalSought(record.id, f"{record.id} was stopped early. {_EMPTY}"))
+            ended = _with(record, state="acquired", ending="incomplete", outcome="empty", message=_EMPTY)
+            return ended, [empty, Work.ARCHIVE]
+        case "acquiring", Paused() | Resumed():
+            return _with(record, paused=isinstance(event, Paused)), []
         case "acquiring", Begun() | Restarted():
             return record, [Work.ACQUIRE]
         case "acquiring", Connected(readout, moment, array):
@@ -209,10 +233,11 @@ def step(record: ScanRecord, event: Event, order: int) -> Step:
         case "acquiring", Counted(counts):
             return _with(record, counts=counts), []
         case "acquiring", Noticed(warning) if warning not in record.warnings:
-            alarm = Alarm("inconsistent", f"{record.id}: {warning}")
-            return _with(record, warnings=(*record.warnings, warning)), [alarm]
+            doubt = _trouble(record, "suspect", f"{record.id}: {warning}")
+            return _with(record, warnings=(*record.warnings, warning)), [doubt]
         case "acquiring", Acquired(inspected):
-            return _with(record, state="acquired", inspected=inspected), [Work.ARCHIVE]
+            taken = Finding(conditions.ShotsTaken(record.id))
+            return _with(record, state="acquired", inspected=inspected), [taken, Work.ARCHIVE]
 
         case "acquiring" | "acquired", Aborted():
             aborted = record if record.ending else _with(record, ending="aborted", message=_ABORTED)
@@ -229,11 +254,12 @@ def step(record: ScanRecord, event: Event, order: int) -> Step:
             record = _with(record, counts=record.counts | shots)
             if loss:
                 message, state = f"{record.message} {loss}".strip(), record.ending or "incomplete"
-                alarm = Alarm("incomplete", f"{record.id} is kept, but incomplete. {loss}")
-                return _with(record, state=state, ending=None, message=message, order=order), [alarm]
+                lost = _trouble(record, "incomplete", f"{record.id} is kept, but incomplete. {loss}")
+                return _with(record, state=state, ending=None, message=message, order=order), [lost]
             if record.ending:
-                return _with(record, state=record.ending, ending=None, order=order), _advice(record)
-            return _with(record, state="archived", attempts=1), [Work.PROCESS]
+                stored = [_what_is_stored(record)] * (record.ending == "incomplete" and record.outcome != "empty")
+                return _with(record, state=record.ending, ending=None, order=order), [*_of_navigators(record), *stored]
+            return _with(record, state="archived", attempts=1), [*_of_navigators(record), Work.PROCESS]
 
         case "archived", Begun():
             return record, [Work.PROCESS]
@@ -255,11 +281,15 @@ def step(record: ScanRecord, event: Event, order: int) -> Step:
             done = _with(record, state="done", calibration_id=calibration_id, outcome=outcome, message=message)
             checksums = {name: checksum for name, checksum in record.checksums.items() if name != JOURNAL}
             done = _with(done, order=order, suspect=suspect, located=located, checksums=checksums, damaged=())
-            return done, [*_advice(record), Deliver()]
+            is_sound = outcome == "accepted" or (record.kind == "subject" and not suspect and outcome != "drifted")
+            finished = Finding(conditions.Finished(record.created, is_sound, record.request is not None))
+            # Old shots say nothing of how the scanner is now.
+            return done, [*[finished] * (not record.reprocesses), Deliver()]
     return record, []
 
 
 _ABORTED = "It was aborted on request."
+_EMPTY = "Its first shots show no signal, so the helmet seems to be empty."
 
 
 def _with(record: ScanRecord, **changes: Any) -> ScanRecord:
@@ -269,16 +299,33 @@ def _with(record: ScanRecord, **changes: Any) -> ScanRecord:
 def postponed(record: ScanRecord, message: str) -> list[Action]:
     """The actions that put a scan off until the next start, after a failure that `message` describes."""
     message = f"{message} What was acquired is kept, and ulfd takes it up again at its next start."
-    return [Alarm("failed", f"{record.id} failed: {message}"), Postpone(message)]
+    return [_trouble(record, "postponed", f"{record.id} failed: {message}"), Postpone(message)]
 
 
 def _given_up(record: ScanRecord, message: str, order: int) -> Step:
     message = f"{message} It will not be tried again; its scan.mrd is kept, for the commands that work on files."
-    alarm = Alarm("failed", f"{record.id} failed: {message}")
-    return _with(record, state="failed", message=message, order=order), [alarm]
+    failure = _trouble(record, "failed", f"{record.id} failed: {message}")
+    return _with(record, state="failed", message=message, order=order), [failure]
 
 
-def _advice(record: ScanRecord) -> list[Action]:
-    """It comes last, because a frequency that is far off is the cause of whatever else went wrong."""
-    advice = record.frequency and record.frequency.advice
-    return [Alarm("frequency", f"{record.id}: {advice}")] if advice else []
+def _trouble(record: ScanRecord, kind: conditions.TroubleKind, cause: str) -> Finding:
+    return Finding(conditions.Trouble(kind, cause, record.id))
+
+
+def _what_is_stored(record: ScanRecord) -> Finding:
+    """Only now that the archive has been written is it said that anything is stored."""
+    lines = record.counts.get("line", 0)
+    kept = f"{lines} of its {record.planned} lines are stored." if lines else "It has no lines."
+    return _trouble(record, "incomplete", f"{record.id} is incomplete: {record.message} {kept}")
+
+
+def _of_navigators(record: ScanRecord) -> list[Action]:
+    """What the navigators have shown of the signal and its frequency."""
+    frequency = record.frequency or Frequency()
+    if frequency.measured_hz:
+        advice = frequency.advice and f"{record.id}: {frequency.advice}"
+        return [Finding(conditions.SignalSought(record.id)), Finding(conditions.FrequencyMeasured(record.id, advice))]
+    # In any other scan, weak navigators are a sign of some graver trouble, which is told instead.
+    if frequency.warning and record.kind == "subject" and not record.ending:
+        return [Finding(conditions.FrequencyMeasured(record.id, f"{record.id}: {frequency.warning}"))]
+    return []

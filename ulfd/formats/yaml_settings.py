@@ -10,9 +10,15 @@ from pydantic import BaseModel, ConfigDict, ValidationError, model_validator
 
 from ulfd.errors import InputError, first_line
 from ulfd.formats.text import read_typed_text, require_readable
-from ulfd.limits import MAX_YAML_NODES
+from ulfd.limits import MAX_YAML_NODES, NAME_PATTERN, PRINTABLE_PATTERN
 
 Model = TypeVar("Model", bound=BaseModel)
+
+# What each pattern asks for, since a regular expression tells a user nothing.
+_RULES = {
+    PRINTABLE_PATTERN: "it may not hold line breaks, tabs or other control characters. Type it on one line",
+    NAME_PATTERN: "a name has at most 64 letters, digits, spaces and signs _ . + -, with a letter or a digit first",
+}
 
 
 class Settings(BaseModel):
@@ -143,6 +149,9 @@ def _explain(model: type[BaseModel], problem: Any) -> str:
         return f"{key}{': ' if key else ''}{str(problem['ctx']['error']).rstrip('.')}."
     if kind in ("tuple_type", "list_type"):
         return f"{key} is {str(problem['input'])[:60]!r}, but it should be a list in brackets, as in [a, b, c]."
+    if kind == "string_pattern_mismatch":
+        rule = _RULES.get(problem["ctx"]["pattern"], "it has a character that is not allowed here")
+        return f"{key.removesuffix('.[key]')} is {str(problem['input'])[:60]!r}, but {rule}."
     wanted = problem["msg"].replace("Input should", "it should")
     return f"{key} is {str(problem['input'])[:60]!r}, but {wanted[0].lower()}{wanted[1:]}."
 

@@ -18,6 +18,7 @@ from ulfd.errors import DaemonTimeout, HeadNotFound, RequestRefused, UlfdError
 from ulfd.remote import endpoints, requests
 from ulfd.remote.image import Image, image_from, with_maps
 from ulfd.remote.messages import Json, pack, unpack
+from ulfd.remote.search import Search
 
 if TYPE_CHECKING:
     from ulfd.calibration.result import Calibration
@@ -69,15 +70,32 @@ class Client:
         self._context.destroy(linger=0)
 
     def status(self) -> Json:
-        """What the daemon is doing, with the state of the hardware, the calibration and the alarm."""
+        """What the daemon is doing, with the hardware, the calibration and the conditions that stand."""
         return self.send(requests.GetStatus())[0]
 
-    def history(self, *, subject: str | None = None, session: str | None = None) -> Json:
+    def history(
+        self,
+        *,
+        subject: str | None = None,
+        session: str | None = None,
+        label: str = "",
+        since: float | None = None,
+        until: float | None = None,
+    ) -> Json:
         """Descriptions of the stored `calibrations` and `scans`, oldest first.
 
-        With a `subject` or a `session`, only the scans that have it are listed.
+        With a `subject` or a `session`, only the scans that have it are listed. `label` is a text that their label must
+        contain, in either case. `since` and `until` limit when they began, as Unix times.
         """
-        return self.send(requests.GetHistory(subject, session))[0]
+        stored = self.send(requests.GetHistory(subject, session))[0]
+        return stored | {"scans": Search(label=label, since=since, until=until).among(stored["scans"])}
+
+    def quality(self, skip: int = 0) -> list[Json]:
+        """The entries of the quality log, one for each quick check and calibration, but for the first `skip`."""
+        entries: list[Json] = []
+        while more := self.send(requests.GetQuality(skip + len(entries)))[0]["entries"]:
+            entries += more
+        return entries
 
     def calibration(self, timeout: float | None = None, *, id: str | None = None) -> Calibration:
         """The calibration in force, waiting for one if need be; or the stored one named `id`."""
@@ -230,9 +248,9 @@ class Client:
         """Calibrate again and return the result, which may be rejected: look at `accepted`."""
         return self.calibration(id=require_done(self.wait(self.start_calibration(label), timeout))["calibration_id"])
 
-    def check(self, timeout: float | None = None) -> Json:
+    def check(self, timeout: float | None = None, *, label: str = "") -> Json:
         """Measure the noise and the Larmor frequency, in a few seconds. Look at the result's `problems`."""
-        identity, deadline = self.send(requests.StartCheck())[0]["check_id"], _Deadline(timeout)
+        identity, deadline = self.send(requests.StartCheck(label))[0]["check_id"], _Deadline(timeout)
         while (check := self._status(deadline)["check"]) and check["id"] == identity:
             if check["state"] != "running":
                 return require_done(check)
@@ -243,6 +261,36 @@ class Client:
     def abort(self) -> str | None:
         """Stop the scan under way, if any, and return its id. What it has acquired is kept."""
         return self.send(requests.Abort())[0]["scan_id"]
+
+    def pause(self, timeout: float | None = None) -> str:
+        """Pause the subject's scan that is under way. Return its id once no more shots are being fired."""
+        scan_id = self.send(requests.Pause())[0]["scan_id"]
+        if self._pause_after("pausing", timeout) is None:
+            raise UlfdError(f"{scan_id} was not paused, since it has ended or has been resumed. See `ulfd status`.")
+        return scan_id
+
+    def resume(self, timeout: float | None = None, *, anyway: bool = False) -> str:
+        """Go on with the paused scan, and return its id.
+
+        If the head is out of the helmet or far from where it was, the scan stays paused and this raises `HeadNotFound`.
+        With `anyway` it goes on regardless, and its image may be suspect.
+        """
+        scan_id = self.send(requests.Resume(anyway))[0]["scan_id"]
+        if (pause := self._pause_after("resuming", timeout)) and pause["problem"]:
+            raise HeadNotFound("unclear", f"{scan_id} stays paused. {pause['problem']}")
+        return scan_id
+
+    def _pause_after(self, state: str, timeout: float | None) -> Json | None:
+        """The status's `pause`, once it has left this `state`."""
+        deadline = _Deadline(timeout)
+        while (pause := self._status(deadline)["pause"]) and pause["state"] == state:
+            if not deadline.pause(_POLL / 2):
+                raise DaemonTimeout(f"{pause['scan_id']} is still {state}. `ulfd status` will show when it is done.")
+        return pause
+
+    def acknowledge(self, condition: str, *, by: str = "") -> list[Json]:
+        """Record that the `condition` with this id has been seen, which does not end it. Return all that stand."""
+        return self.send(requests.Acknowledge(condition, by))[0]["conditions"]
 
     def rollback(self, calibration_id: str | None = None) -> Json:
         """Put that calibration in force, or else the accepted one before the current."""

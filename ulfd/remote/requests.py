@@ -10,16 +10,15 @@ from functools import cache
 from typing import Any, ClassVar, Literal, Self, dataclass_transform
 
 from ulfd.errors import InputError
-from ulfd.limits import FEWEST_SHOTS, MAX_PLANNED_SHOTS
+from ulfd.limits import FEWEST_SHOTS, MAX_PLANNED_SHOTS, PRINTABLE_PATTERN
 from ulfd.remote.messages import Json
 
 # Each request's class, by its `command`. A class enters itself when it is defined.
 REQUESTS: dict[str, type["Request"]] = {}
 
 _NAME = {"max_length": 128}
-# These are shown on terminals, so they may hold no control characters.
-_PRINTABLE = {"pattern": r"^[^\x00-\x1f\x7f]*$"}
-_CODE = {"max_length": 64, **_PRINTABLE}
+_LABEL = {"max_length": 200, "pattern": PRINTABLE_PATTERN}
+_CODE = {"max_length": 64, "pattern": PRINTABLE_PATTERN}
 
 
 @dataclass_transform(frozen_default=True, field_specifiers=(field,))
@@ -90,7 +89,7 @@ class Action(Request):
 class ScanRequest(Action):
     """A request that starts a scan of any kind. Its `label` is free text that is stored with the scan."""
 
-    label: str = field(default="", metadata={"max_length": 200, **_PRINTABLE})
+    label: str = field(default="", metadata=_LABEL)
 
 
 class StartScan(ScanRequest, command="scan"):
@@ -143,15 +142,46 @@ class Reprocess(_ById, ScanRequest, command="reprocess"):
 
 
 class StartCheck(Action, command="check"):
-    """Start a quick check of the noise and the Larmor frequency. The answer has its `check_id`."""
+    """Start a quick check of the noise and the Larmor frequency. The answer has its `check_id`.
 
+    Its `label` is free text that goes into the quality log.
+    """
+
+    label: str = field(default="", metadata=_LABEL)
     confirmation = "Started a quick check."
 
 
 class Abort(Action, command="abort"):
     """Stop the scan or the quick check that is under way. The answer's `scan_id` is None unless that is a scan."""
 
-    confirmation = "Aborted {scan_id}. What it acquired is kept."
+    confirmation = "Stopping {scan_id}. What it has acquired will be kept."
+
+
+class Pause(Action, command="pause"):
+    """Stop firing the shots of the subject's scan that is under way, until it is resumed. The answer has its `scan_id`.
+
+    The status's `pause` says when the last shot is over.
+    """
+
+    confirmation = "Asked {scan_id} to pause."
+
+
+class Resume(Action, command="resume"):
+    """Go on with the paused scan. The answer has its `scan_id`.
+
+    It stays paused if the head is out of the helmet or far from where it was, unless it is to go on `anyway`.
+    """
+
+    anyway: bool = False
+    confirmation = "Asked {scan_id} to go on."
+
+
+class Acknowledge(Action, command="acknowledge"):
+    """Record that somebody has seen the `condition` with this id. That does not end it. `by` may give their name."""
+
+    condition: str = field(default="", metadata=_CODE)
+    by: str = field(default="", metadata=_CODE)
+    confirmation = "Acknowledged. It stays until its cause is gone."
 
 
 class RollBack(_ById, Action, command="rollback"):
@@ -161,7 +191,7 @@ class RollBack(_ById, Action, command="rollback"):
 
 
 class GetStatus(Request, command="status"):
-    """Ask what the daemon is doing, and for the state of the hardware, the calibration and the alarm."""
+    """Ask what the daemon is doing, and for the hardware, the calibration and the conditions that stand."""
 
 
 class GetHistory(Request, command="history"):
@@ -172,6 +202,12 @@ class GetHistory(Request, command="history"):
 
     subject: str | None = field(default=None, metadata=_CODE)
     session: str | None = field(default=None, metadata=_CODE)
+
+
+class GetQuality(Request, command="quality"):
+    """Ask for some `entries` of the quality log, after the first `skip`. The answer also has their `total`."""
+
+    skip: int = field(default=0, metadata={"ge": 0, "le": 2**31})
 
 
 class GetScan(_ById, command="scan_info"):

@@ -59,6 +59,11 @@ class NavigatorWatch:
         else:
             self._confirmed, self._unconfirmed, self._mismatches = True, [], 0
 
+    @property
+    def unconfirmed(self) -> list[tuple[str, int]]:
+        """The keys of the shots since the last navigator that was like the first."""
+        return list(self._unconfirmed)
+
     def take_back(self) -> tuple[list[tuple[str, int]], int]:
         """Call this after a shot that was out of step.
 

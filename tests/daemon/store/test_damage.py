@@ -11,10 +11,12 @@ import ulfd
 from conftest import ROOT
 from stores import HARMS, files_of, harm
 from ulfd.compat.stores import upgrade
+from ulfd.daemon.conditions import StoreChecked
 from ulfd.daemon.config import Config, SequenceSettings
 from ulfd.daemon.control.answers import Responder
 from ulfd.daemon.control.board import Board
 from ulfd.daemon.control.mending import Mender
+from ulfd.daemon.control.standing import alarm
 from ulfd.daemon.store.folder import InForce, Store
 from ulfd.errors import UlfdError
 from ulfd.formats import atomic, checksums
@@ -52,6 +54,7 @@ class Daemon:
     def mend(self):
         while self._mender.has_work:
             self._mender.mend_next()
+        self.board.observe(StoreChecked(self.store.opened))
         return self
 
     def ask(self, command, **fields):
@@ -59,7 +62,7 @@ class Daemon:
 
     @property
     def alarm(self):
-        return self.board.alarm and self.board.alarm["message"]
+        return (shown := alarm(self.board.conditions)) and shown["message"]
 
     def view(self):
         asked = [self.ask(command) for command in ("history", "calibration", "image", "maps")]
@@ -138,7 +141,7 @@ def test_a_small_file_is_restored_from_its_copy(start, root, name):
         (root / name).write_text("null") if how == "null" else harm(root / name, how, np.random.default_rng(seed))
         daemon = start()
         assert daemon.view() == view
-        assert f"{name.split('/')[-1]} is" in daemon.mend().alarm and daemon.board.alarm["kind"] == "damaged"
+        assert f"{name.split('/')[-1]} is" in daemon.mend().alarm and list(daemon.board.conditions) == ["damaged"]
         assert (root / name).read_bytes() == content
     assert (root / f"{name}.damaged2").read_text() == "null" and start().mend().alarm is None
 

@@ -33,6 +33,10 @@ _MOST_FRUITLESS_CONNECTIONS = 5
 _MISMATCHES_IN_A_ROW, _MISMATCHES_IN_ALL = 3, 12
 
 
+class PauseWanted(Exception):
+    """The shots have been broken off, because the scan is to be paused."""
+
+
 class Acquisition(ABC):
     """Takes a number of noise shots under one sequence, and then the shots that a subclass asks for.
 
@@ -71,6 +75,9 @@ class Acquisition(ABC):
     def _after_loss(self, error: Exception) -> None:
         """Called when the link to the hardware has failed. Unless this raises, the acquisition connects again."""
 
+    def _heed_pause(self) -> None:  # noqa: B027
+        """Called before shots are fired. It raises `PauseWanted` if none should be."""
+
     def take_shots(self) -> Ingest:
         """Fire every shot that is still missing, and return the `Ingest` that has taken their records."""
         while True:
@@ -93,6 +100,7 @@ class Acquisition(ABC):
         queue = ShotQueue(shots, self._config.acquisition.retries, secrets.randbits(30), self.counts)
         heard = time.monotonic()
         while not queue.finished:
+            self._heed_pause()
             for shot, wanted in queue.to_fire():
                 devices.fire(Fire(shot=shot, kind=wanted.kind, step=wanted.step, preparation=wanted.preparation))
             for event in devices.poll():
@@ -117,17 +125,23 @@ class Acquisition(ABC):
             ingest.noise_meter.add(record.samples, kept.shot.line)
         self._after_shot(kept)
 
-    def close(self) -> None:
+    def stop_firing(self) -> None:
         """Have the controller drop the shots that it has queued. The connection stays open."""
         if self._hardware.devices:
             self._hardware.devices.stop()
+
+    def close(self) -> None:
+        """End the acquisition."""
+        self.stop_firing()
 
 
 class ScanAcquisition(Acquisition):
     """The acquisition of one scan into its journal. It goes on from whatever the journal already holds.
 
     `tell` takes an event of the lifecycle and returns the scan's new record. `on_shot` is called after each journalled
-    shot. `steps` (planned, 2) is the scan's plan: each line's two phase-encoding steps, in the order of acquisition.
+    shot. While `is_pause_wanted` returns True, `fill` raises `PauseWanted`.
+
+    `steps` (planned, 2) is the scan's plan: each line's two phase-encoding steps, in the order of acquisition.
     `target` is the number of lines that is being aimed for. `noise` is the `noise` message, once the noise shots are
     in. `last_kept` is the kind and the preparation of the latest shot.
     """
@@ -140,9 +154,11 @@ class ScanAcquisition(Acquisition):
         record: ScanRecord,
         tell: Callable[[lifecycle.Event], ScanRecord],
         on_shot: Callable[[], None],
+        is_pause_wanted: Callable[[], bool] = lambda: False,
     ) -> None:
         super().__init__(config, hardware, record.sequence, record.noise_shots, record.stated)
-        self._store, self._on_shot = store, on_shot
+        self._store, self._on_shot, self._is_pause_wanted = store, on_shot, is_pause_wanted
+        self._is_filling = False
         self.record, self.steps, self._tell = record, record.steps(), tell
         own = record.navigator_every
         self._navigator_every = config.acquisition.navigator_every if own is None else own
@@ -164,10 +180,15 @@ class ScanAcquisition(Acquisition):
         """How many lines into the plan the journal reaches. After a resume there may be gaps before that."""
         return max(self.ingest.have["line"], default=-1) + 1 if self.ingest else 0
 
+    @property
+    def goal(self) -> int:
+        """The number of lines that is foreseen. Only a subject's scan is sure to take all of its plan."""
+        return len(self.steps) if self.record.kind == "subject" else self.target
+
     def shots_left(self) -> Counter[tuple[str, int]]:
-        """How many shots of each kind and preparation it still takes to reach the `target`."""
+        """How many shots of each kind and preparation it still takes to reach the `goal`."""
         have, turns = self.ingest.have["line"] if self.ingest else set(), self.record.turns
-        left = Counter(("line", index % turns) for index in range(self.target) if index not in have)
+        left = Counter(("line", index % turns) for index in range(self.goal) if index not in have)
         if self._navigator_every:
             left["navigator", self.record.navigator_preparation] = -(-left.total() // self._navigator_every)
         return +left
@@ -177,13 +198,61 @@ class ScanAcquisition(Acquisition):
 
         It raises `ScanFailed` if they cannot be had.
         """
-        self.target = total
-        while True:
-            try:
-                self.take_shots()
-                return
-            except OutOfStep:
-                self._get_in_step()
+        self.target, self._is_filling = total, True
+        try:
+            while True:
+                try:
+                    self.take_shots()
+                    return
+                except OutOfStep:
+                    self._get_in_step()
+        finally:
+            self._is_filling = False
+
+    def _heed_pause(self) -> None:
+        if self._is_filling and self._is_pause_wanted():
+            raise PauseWanted
+
+    def attach(self) -> None:
+        """Open the journal for the hardware that is connected, as is needed after a restart."""
+        self._connect()
+
+    @property
+    def has_navigators(self) -> bool:
+        """Whether the journal holds a navigator, with which a later one can be compared."""
+        return bool(self.ingest and self.ingest.have["navigator"])
+
+    def navigate(self) -> bool:
+        """Fire one navigator. Return whether it arrived and is like the first, in which case it has been journalled."""
+        devices, ingest = self._hardware.devices, self.ingest
+        if not (devices and ingest and self.has_navigators):
+            return False
+        number = max(ingest.have["navigator"]) + 1
+        try:
+            self._fire(devices, ingest, [Wanted("navigator", number, preparation=self.record.navigator_preparation)])
+        except TROUBLE as error:
+            self._hardware.lost(error)
+        except (OutOfStep, ScanFailed):
+            # Configuring the devices anew mends a slip. An open door may spoil a shot, and must not end the scan.
+            self._hardware.close()
+        return number in ingest.have["navigator"]
+
+    def close_the_lines(self) -> None:
+        """Follow the last lines with a navigator. If that cannot be had, they are taken back, to be fired again."""
+        if self.has_navigators and not self.navigate():
+            assert self.ingest
+            self.ingest.discard([key for key in self.ingest.watch.unconfirmed if key[0] == "line"])
+
+    def take_back_navigator(self) -> None:
+        """Take the last navigator out of the journal."""
+        assert self.ingest
+        self.ingest.discard([("navigator", max(self.ingest.have["navigator"]))])
+
+    def tell(self, event: lifecycle.Event) -> None:
+        """Pass an event of the lifecycle on, and keep the record that follows from it."""
+        self.record = self._tell(event)
+        if isinstance(event, lifecycle.Resumed):
+            self._last_shot = time.monotonic()
 
     def all_counts(self) -> dict[str, int]:
         """The `counts` of trouble, together with the number of shots of each kind that were kept."""
@@ -191,8 +260,8 @@ class ScanAcquisition(Acquisition):
         return {**self.counts, **kept}
 
     def notice(self, warning: str) -> None:
-        """Store a warning with the scan, and raise an alarm for it."""
-        self.record = self._tell(lifecycle.Noticed(warning))
+        """Store a warning with the scan, and tell the operator of it."""
+        self.tell(lifecycle.Noticed(warning))
 
     def repeat(self, lines: Iterable[int], why: str = "contradicted") -> None:
         """Take back the `lines` at these places of the plan, so that the next `fill` fires them again.
@@ -220,6 +289,7 @@ class ScanAcquisition(Acquisition):
     def _connect(self) -> Ingest:
         hardware = self._hardware
         while not hardware.connect():
+            self._heed_pause()
             if hardware.refusal:
                 raise ScanFailed(f"it cannot be played: {hardware.refusal}. Change the protocol's `preparations`.")
             # A scan that has not begun can wait for ever; one that has goes stale as things move.
@@ -233,7 +303,7 @@ class ScanAcquisition(Acquisition):
             if why := excess(*size, len(receiver.used)):
                 raise ScanFailed(f"it was not begun, since it {why}.")
             self._store.require_space(self._bytes_needed(receiver))
-            self.record = self._tell(lifecycle.Connected(receiver.description, clock.now(), self._store.array_key))
+            self.tell(lifecycle.Connected(receiver.description, clock.now(), self._store.array_key))
         elif self.record.readout != receiver.description:
             raise ScanFailed("the readout's channels or sample format changed during the scan. Start a new scan.")
         if self.ingest is None:

@@ -32,10 +32,10 @@ def _for_controller(stated: StatedSequence) -> dict[str, Any]:
 class Hardware:
     """The connection to both devices, which is made again whenever it is lost.
 
-    `devices` drives them both, and is None while they are not connected; `problem` then says why. `receiver`
-    demodulates the records of the readout that was last seen. `most_echoes` is the longest echo train that the devices
-    offer, and `preparations` is the controller's offer of those; both are None until the devices have been seen.
-    `interrupt` is called during every wait, and may raise to end it.
+    `devices` drives them both, and is None while they are not connected. `problem` says what is wrong, if anything.
+    `receiver` demodulates the records of the readout that was last seen. `most_echoes` is the longest echo train that
+    the devices offer, and `preparations` is the controller's offer of those; both are None until the devices have been
+    seen. `interrupt` is called during every wait, and may raise to end it.
     """
 
     def __init__(self, config: Config, array: SensorArray, interrupt: Callable[[], None]) -> None:
@@ -84,7 +84,8 @@ class Hardware:
                 raise DeviceError(f"the devices offer {devices.most_echoes} echoes a shot. Lower `echoes` to that")
             if self.receiver is None or (readout, self._sequence) != (self.receiver.readout, self.receiver.sequence):
                 self.receiver = Receiver(readout, self._sequence, settings.mains, self.array)
-            self.problem = "waiting for the controller and the readout to get ready"
+            # Configuring working devices for another sequence is no problem.
+            self.problem = self.problem and "waiting for the controller and the readout to get ready"
             message = self.receiver.configure_message(secrets.randbits(31))
             devices.configure(message.model_copy(update=self._for_controller))
         except BaseException as error:

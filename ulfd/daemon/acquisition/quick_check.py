@@ -1,7 +1,7 @@
-"""The quick check: a few shots that measure the noise, the room and the Larmor frequency. Nothing is stored."""
+"""The quick check: a few shots that measure the noise, the room and the Larmor frequency. No shot is stored."""
 
 from contextlib import closing
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from itertools import cycle, islice, product
 from statistics import mode
 
@@ -13,17 +13,55 @@ from ulfd.daemon.acquisition.acquire import Acquisition
 from ulfd.daemon.acquisition.hardware import Hardware
 from ulfd.daemon.acquisition.ingest import Ingest
 from ulfd.daemon.acquisition.larmor import offset_advice, without_alias
-from ulfd.daemon.acquisition.receiver import Receiver
 from ulfd.daemon.acquisition.room_survey import RoomSurvey, readout_facts
 from ulfd.daemon.acquisition.shot_queue import Wanted
 from ulfd.daemon.config import Config
 from ulfd.daemon.store.journal import Entry
 from ulfd.errors import UlfdError, name_some
 from ulfd.remote.messages import Json
-from ulfd.signal.drift import FrequencyTrack, frequency_track
+from ulfd.signal.drift import frequency_track
 from ulfd.signal.sequence import PROTON_HZ_PER_TESLA
 
 _NOISE_SHOTS, _NAVIGATORS, _LINES = 16, 4, 8
+_NO_SIGNAL = "No Larmor signal shows. Put the phantom or a head in the helmet, and check the polarising coil and B0."
+
+
+@dataclass(frozen=True)
+class Checked:
+    """What a quick check has measured.
+
+    `larmor_hz` is the Larmor frequency and `offset_hz` how far that is above the nominal one; both are None without a
+    signal. `frequency_advice` says what to do if that is far. `noise` is the `noise` message.
+    """
+
+    larmor_hz: float | None
+    offset_hz: float | None
+    frequency_advice: str | None
+    noise: tuple[Json, bytes]
+    room: RoomReport | None
+
+    def document(self) -> Json:
+        """The fields of the check's result, as docs/subscribing.md has them."""
+        return {
+            "larmor_hz": self.larmor_hz,
+            "offset_hz": self.offset_hz,
+            "b0_t": self.larmor_hz and self.larmor_hz / PROTON_HZ_PER_TESLA,
+            "noise_level": float(np.median(self.noise[0]["levels"])),
+            "room": self.room and self.room.document(),
+            "channel_faults": self.noise[0]["channel_faults"],
+            "problems": self._problems(),
+        }
+
+    def _problems(self) -> list[str]:
+        problems = list(filter(None, [self.frequency_advice if self.larmor_hz else _NO_SIGNAL]))
+        if faults := self.noise[0]["channel_faults"]:
+            is_too_many = len(faults) > MOST_BAD_CHANNELS * len(self.noise[0]["channels"])
+            outlook = "That is too many to calibrate" if is_too_many else "Scans will leave them out"
+            named = name_some(f"{fault['channel']} ({fault['reason']})" for fault in faults)
+            problems.append(f"Faulty channels: {named}. {outlook}; retune or heat those SQUIDs.")
+        if self.room and self.room.is_ruinous:
+            problems.append(self.room.complaint)
+        return problems
 
 
 class QuickCheck(Acquisition):
@@ -55,10 +93,8 @@ class QuickCheck(Acquisition):
     def _after_loss(self, error: Exception) -> None:
         raise UlfdError(f"the link was lost: {self._hardware.problem}") from None
 
-    def run(self, identity: str) -> tuple[Json, tuple[Json, bytes]]:
-        """Take the shots. Return the fields of the check's result, and the `noise` message with `identity` as its
-        source.
-        """
+    def run(self, identity: str) -> Checked:
+        """Take the shots, and return what they show. `identity` is the source that its `noise` message names."""
         with closing(self):
             ingest = self.take_shots()
         receiver, sequence = ingest.receiver, self._config.sequence
@@ -79,33 +115,9 @@ class QuickCheck(Acquisition):
             if plain.sound.any()
             else None
         )
-        track = without_alias(track, self._entries, sequence)
-        return _result(track, noise[0], room.report(receiver.array), receiver), noise
-
-
-def _result(track: FrequencyTrack | None, noise: Json, room: RoomReport | None, receiver: Receiver) -> Json:
-    sequence, is_demodulated = receiver.sequence, receiver.readout.sample_type == "complex64"
-    offset, faults = float(np.mean(track.offsets)) if track else None, noise["channel_faults"]
-    if offset is None:
-        problems = [
-            "No Larmor signal shows. Put the phantom or a head in the helmet, and check the polarising coil and B0."
-        ]
-    else:
-        problems = list(filter(None, [offset_advice(offset, offset, sequence, is_demodulated)]))
-    if faults:
-        is_too_many = len(faults) > MOST_BAD_CHANNELS * len(noise["channels"])
-        outlook = "That is too many to calibrate" if is_too_many else "Scans will leave them out"
-        named = name_some(f"{fault['channel']} ({fault['reason']})" for fault in faults)
-        problems.append(f"Faulty channels: {named}. {outlook}; retune or heat those SQUIDs.")
-    if room and room.is_ruinous:
-        problems.append(room.complaint)
-    larmor = None if offset is None else sequence.larmor + offset
-    return {
-        "larmor_hz": larmor,
-        "offset_hz": offset,
-        "b0_t": larmor and larmor / PROTON_HZ_PER_TESLA,
-        "noise_level": float(np.median(noise["levels"])),
-        "room": room and room.document(),
-        "channel_faults": faults,
-        "problems": problems,
-    }
+        report = room.report(receiver.array)
+        if (track := without_alias(track, self._entries, sequence)) is None:
+            return Checked(None, None, None, noise, report)
+        offset = float(np.mean(track.offsets))
+        advice = offset_advice(offset, offset, sequence, receiver.readout.sample_type == "complex64")
+        return Checked(sequence.larmor + offset, offset, advice, noise, report)

@@ -11,12 +11,15 @@ from typing import TypeVar
 
 from ulfd import __version__
 from ulfd.compat.former_requests import without_unused_fields
+from ulfd.daemon import conditions
 from ulfd.daemon.config import Config
+from ulfd.daemon.control import standing
 from ulfd.daemon.control.board import Board, image_message
 from ulfd.daemon.control.engine import Engine
+from ulfd.daemon.control.in_force import roll_back
 from ulfd.daemon.store.calibration_files import REPORT, CalibrationFiles
 from ulfd.daemon.store.copies import title
-from ulfd.daemon.store.folder import InForce, Store
+from ulfd.daemon.store.folder import Store
 from ulfd.daemon.store.scan_record import ARCHIVE, IMAGE, UNFINISHED, ScanRecord, images_after
 from ulfd.errors import RequestRefused, UlfdError
 from ulfd.formats.checksums import BLOCK_BYTES, Damaged
@@ -30,6 +33,8 @@ log = logging.getLogger("ulfd")
 
 _Item = TypeVar("_Item")
 _REMEMBERED_REQUESTS = 256
+# So many entries of the quality log are sent at a time, so that other requests do not wait for long.
+_QUALITY_ENTRIES = 100
 _LOST = "is damaged or missing, and could not be rebuilt. Put it back from a backup, and restart ulfd."
 
 
@@ -69,6 +74,8 @@ class Responder:
         self._config, self._store, self._board, self._engine = config, store, board, engine
         self.boot = secrets.token_hex(8)
         self._history = History(store, self._describe)
+        self._indexed: object = None
+        self._newest_image: str | None = None
         self._answered: OrderedDict[str, list[bytes]] = OrderedDict()
 
     def answer(self, frames: list[bytes]) -> list[bytes]:
@@ -97,19 +104,29 @@ class Responder:
         match request:
             case requests.ScanRequest():
                 return _ok({"scan_id": self._engine.submit(request).id})
-            case requests.StartCheck():
-                return _ok({"check_id": self._engine.submit_check()})
+            case requests.StartCheck(label):
+                return _ok({"check_id": self._engine.submit_check(label)})
+            case requests.Pause():
+                return _ok({"scan_id": self._engine.pause.ask(self._current())})
+            case requests.Resume(anyway):
+                return _ok({"scan_id": self._engine.pause.release(self._current(), anyway)})
+            case requests.Acknowledge(condition, by):
+                return _ok(self._acknowledge(condition, by))
+            case requests.GetQuality(skip):
+                entries = self._store.quality.entries
+                return _ok({"total": len(entries), "entries": entries[skip : skip + _QUALITY_ENTRIES]})
             case requests.Abort():
                 return _ok({"scan_id": self._engine.abort()})
             case requests.RollBack(calibration_id):
-                return _ok(self._roll_back(calibration_id))
+                if self._engine.busy:
+                    raise RequestRefused("busy", "a scan is under way. Wait for it, or abort it, before rolling back.")
+                return _ok(roll_back(self._store, self._board, calibration_id))
             case requests.GetStatus():
                 return _ok(self.status())
             case requests.GetHistory(subject, session):
                 return self._history.answer(self._engine.current, subject, session)
             case requests.GetScan(scan_id):
-                missing = f"there is no scan {scan_id!r}. `ulfd history` lists them."
-                return _ok(self._describe(_found(self._store.scans.get(scan_id or ""), missing)))
+                return _ok(self._describe(self._store.scan(scan_id)))
             case requests.GetArchive(scan_id, offset):
                 return self._archive(scan_id, offset)
             case requests.GetCalibration(calibration_id):
@@ -134,31 +151,57 @@ class Responder:
     def status(self) -> Json:
         """The status message of docs/subscribing.md, as of now."""
         engine, receiver = self._engine, self._engine.hardware.receiver
-        last = self._store.scans.get(engine.current or "") or next(reversed(self._store.scans.values()), None)
-        images = [scan for scan in self._images() if IMAGE not in scan.damaged]
-        noise, preview = self._board.noise, self._board.preview
+        # The state is read first. Whatever the engine had found by then is among the conditions that are read after it.
+        state, current, problem = engine.state, self._current(), engine.hardware.problem
+        last = current or next(reversed(self._store.scans.values()), None)
+        scan, calibration = self._describe(last) if last else None, self._board.calibration()
+        in_force = (
+            conditions.InForce(calibration["id"], calibration["stale"]) if calibration else conditions.InForce(None)
+        )
+        self._board.observe(conditions.HardwareSeen(problem), in_force)
+        noise, preview, wrong = self._board.noise, self._board.preview, self._board.conditions
         return {
             "boot": self.boot,
             "ulfd": __version__,
-            "state": engine.state,
+            "state": state,
             "hardware": {
-                "problem": engine.hardware.problem,
+                "problem": problem,
                 "channels": int(receiver.used.sum()) if receiver else None,
             },
-            "scan": self._describe(last) if last else None,
+            "scan": scan,
+            "pause": engine.pause.status(current),
             "progress": self._board.progress,
-            "calibration": self._board.calibration(),
-            "channel_faults": self._board.channel_faults,
+            "calibration": calibration,
+            "channel_faults": standing.channel_faults(wrong),
             "pose": self._board.pose,
             "check": self._board.check,
             "room": self._board.room,
             "noise_source": noise[0]["source"] if noise else None,
             "preview_lines": preview[0]["lines"] if preview else None,
             "protocols": list(self._config.protocols),
-            "alarm": self._board.alarm,
-            "last_image": images[-1].id if images else None,
+            "conditions": standing.documents(wrong),
+            "alarm": standing.alarm(wrong),
+            "quality_entries": len(self._store.quality.entries),
+            "last_image": self._last_image(),
             "publish": self._config.network.publish,
         }
+
+    def _current(self) -> ScanRecord | None:
+        return self._store.scans.get(self._engine.current or "")
+
+    def _last_image(self) -> str | None:
+        """The index is replaced whenever a record changes, so it need be searched only then."""
+        if self._indexed is not (scans := self._store.scans):
+            images = [scan.id for scan in self._images() if IMAGE not in scan.damaged]
+            self._indexed, self._newest_image = scans, images[-1] if images else None
+        return self._newest_image
+
+    def _acknowledge(self, condition: str, by: str) -> Json:
+        if condition not in (known := [each["id"] for each in self.status()["conditions"]]):
+            choices = f"Those that stand are: {', '.join(known)}." if known else "None does."
+            raise RequestRefused("not_found", f"the condition {condition!r} does not stand. {choices}")
+        self._board.observe(conditions.Acknowledged(condition, by))
+        return {"id": condition, "conditions": standing.documents(self._board.conditions)}
 
     def _describe(self, record: ScanRecord) -> Json:
         shown = self._store.public(record.id)
@@ -254,33 +297,6 @@ class Responder:
         why = "it is a calibration's scan" if scan.kind == "calibration" else f"its state is `{state}`"
         remedy = f"`ulfd reconstruct` takes its shots from {archive}." if archive.exists() else "It has no scan.mrd."
         return f"{scan.id} has no image: {why}. {remedy}"
-
-    def _roll_back(self, asked: str | None) -> Json:
-        if self._engine.busy:
-            raise RequestRefused("busy", "a scan is under way. Wait for it, or abort it, before rolling back.")
-        store, in_force = self._store, self._store.in_force
-        usable = [
-            key for key, entry in store.calibrations.items() if entry["accepted"] and store.is_ours(entry["setup"])
-        ]
-        earlier = [key for key in usable if in_force is None or key < in_force.id]
-        identity = asked or (earlier[-1] if earlier else None)
-        if identity is None:
-            raise RequestRefused("not_found", "there is no earlier accepted calibration of this array and sequence.")
-        if identity not in usable:
-            choices = ", ".join(usable[-5:]) or "none"
-            message = f"{identity!r} is not an accepted calibration of this array and sequence. Usable: {choices}."
-            if (entry := self._store.calibrations.get(identity)) and entry["accepted"]:
-                message += " To use it, restore the array, the exclusions and the sequence that it was made with."
-            raise RequestRefused("not_found", message)
-        if in_force and identity == in_force.id:
-            raise RequestRefused("bad_request", f"{identity} is already in force. Name another calibration.")
-        # This finds any damage before the calibration is in force.
-        store.calibration_document(identity)
-        store.calibration_payload(identity)
-        store.put_in_force(InForce(id=identity, why="it was chosen by a rollback"))
-        log.info("%s is in force after a rollback", identity)
-        self._board.announce_calibration()
-        return self._board.calibration() or {}
 
 
 class History:

@@ -1,21 +1,20 @@
 """Where the engine thread leaves the status, and the messages to publish, for the control thread."""
 
-import logging
 import queue
 import time
+from functools import partial
 from pathlib import Path
 
 from ulfd.compat.former_wires import STALE_REASON
 from ulfd.daemon import clock
+from ulfd.daemon.conditions import Conditions, Event, Trouble, TroubleKind, is_own_trouble
 from ulfd.daemon.config import Config
+from ulfd.daemon.control.standing import Standing
 from ulfd.daemon.store.folder import Store
+from ulfd.daemon.store.scan_record import ScanRecord
 from ulfd.daemon.worker.messages import HeadPose
 from ulfd.formats.results.image_file import read_image
 from ulfd.remote.messages import Json
-
-log = logging.getLogger("ulfd")
-
-_MOST_FINDINGS = 4
 
 
 def image_message(path: Path) -> tuple[Json, bytes]:
@@ -25,7 +24,7 @@ def image_message(path: Path) -> tuple[Json, bytes]:
 
 
 class Board:
-    """The latest progress, alarm, pose, preview, noise, room and quick check, as docs/subscribing.md has them.
+    """The latest conditions, progress, pose, preview, noise, room and quick check, as docs/subscribing.md has them.
 
     `events` holds the messages that wait to be published, as topic, body and payload. The other attributes are replaced
     whole and never changed in place, so that readers need no lock.
@@ -35,44 +34,43 @@ class Board:
         self._config, self._store = config, store
         self.events: queue.SimpleQueue[tuple[str, Json, bytes | None]] = queue.SimpleQueue()
         self.progress: Json | None = None
-        self.alarm: Json | None = None
         self.pose: Json | None = None
         self.preview: tuple[Json, bytes] | None = None
         self.noise: tuple[Json, bytes] | None = None
         self.check: Json | None = None
         self.room: Json | None = None
-        self.channel_faults: list[Json] = []
-        self._damage: list[str] = []
-        store.report_to(self._report_damage)
-        if store.in_force:
-            self.channel_faults = store.calibrations[store.in_force.id]["channel_faults"]
-        elif store.chosen and store.chosen.id not in store.origins:
+        self._standing = Standing(store, self.publish)
+        store.report_to(partial(self.report, "damaged"))
+        if store.chosen and store.chosen.id not in store.origins:
             self.miss_calibration(store.chosen.id)
 
-    def miss_calibration(self, identity: str) -> None:
-        """Raise the alarm that the calibration which should be in force cannot be had."""
-        missing = f"{identity} was in force, but its folder in {self._store.root} is gone or damaged."
-        self._report_damage(f"{missing} Put it back and restart, roll back, or calibrate again.")
+    @property
+    def conditions(self) -> Conditions:
+        """What is wrong now."""
+        return self._standing.conditions
 
-    def _report_damage(self, finding: str) -> None:
-        """The status has room for one alarm, so that repeats the findings just before."""
-        log.error("%s", finding)
-        self._damage = [*self._damage, finding] if (self.alarm or {}).get("kind") == "damaged" else [finding]
-        more = ["The log has earlier findings."] * (len(self._damage) > _MOST_FINDINGS)
-        self._show_alarm("damaged", " ".join([*more, *self._damage[-_MOST_FINDINGS:]]))
+    def observe(self, *events: Event) -> None:
+        """Bring the conditions up to date with what has just been found."""
+        for event in events:
+            self._standing.observe(event)
+
+    def learn_from(self, record: ScanRecord, *events: Event) -> None:
+        """Do the same for what a scan has shown. Of one that others have overtaken, only its own trouble counts."""
+        is_latest = self._store.is_latest(record)
+        self.observe(*(event for event in events if is_latest or is_own_trouble(event)))
+
+    def report(self, kind: TroubleKind, cause: str) -> None:
+        """Begin a condition that no one scan has shown."""
+        self.observe(Trouble(kind, cause))
+
+    def miss_calibration(self, identity: str) -> None:
+        """Report that the calibration which should be in force cannot be had."""
+        missing = f"{identity} was in force, but its folder in {self._store.root} is gone or damaged."
+        self.report("damaged", f"{missing} Put it back and restart, roll back, or calibrate again.")
 
     def publish(self, topic: str, body: Json, payload: bytes | None = None) -> None:
         """Queue a message for all subscribers. `payload` is its binary frame, if it has one."""
         self.events.put((topic, body, payload))
-
-    def raise_alarm(self, kind: str, message: str) -> None:
-        """Log an alarm, publish it, and show it in the status."""
-        log.error("%s", message)
-        self._show_alarm(kind, message)
-
-    def _show_alarm(self, kind: str, message: str) -> None:
-        self.alarm = {"kind": kind, "message": message, "time": time.time()}
-        self.publish("alarm", self.alarm)
 
     def show_pose(self, scan_id: str, pose: HeadPose) -> None:
         """Publish the head's latest pose and show it in the status, if one was found."""

@@ -8,21 +8,24 @@ from contextlib import suppress
 from functools import partial
 from typing import Any
 
-from ulfd.daemon import clock, lifecycle
+from ulfd.daemon import clock, conditions, lifecycle
 from ulfd.daemon.acquisition.hardware import Hardware
 from ulfd.daemon.acquisition.quick_check import QuickCheck
 from ulfd.daemon.acquisition.shot_queue import ScanFailed
 from ulfd.daemon.config import Config
+from ulfd.daemon.control import findings
 from ulfd.daemon.control.board import Board, image_message
 from ulfd.daemon.control.mending import Mender
 from ulfd.daemon.control.pipeline import Pipeline
 from ulfd.daemon.control.planning import planned_fields, require_readable, restart_event
+from ulfd.daemon.control.quality_entries import log_check, log_earlier_calibrations
 from ulfd.daemon.control.reprocessing import reprocessing_fields
 from ulfd.daemon.lifecycle import Action, Event, Work
 from ulfd.daemon.store.folder import Store
 from ulfd.daemon.store.scan_record import IMAGE, JOURNAL, UNFINISHED, Pins, ScanRecord
 from ulfd.daemon.worker.handle import Worker
 from ulfd.errors import RequestRefused, UlfdError
+from ulfd.remote.messages import Json
 from ulfd.remote.requests import Reprocess, ScanRequest, StartCalibration
 from ulfd.sensors.array import SensorArray
 
@@ -51,6 +54,7 @@ class Engine(threading.Thread):
 
     It first finishes the scans that the last run left, and then takes new work. While there is none, it checks and
     mends the store. The control thread may read its properties, and call `submit`, `submit_check`, `abort` and `stop`.
+    It may also ask `pause` to hold or release the scan under way.
     `last_turn` is the monotonic time at which it last showed that it is not hung.
     """
 
@@ -60,7 +64,7 @@ class Engine(threading.Thread):
         self._stop_asked_at: float | None = None
         self._to_abort: str | None = None
         self.hardware = Hardware(config, array, self._interrupt)
-        on_loss = partial(board.raise_alarm, "worker")
+        on_loss = partial(board.report, "worker")
         self._worker = Worker(store.root, config.acquisition.worker_timeout, self.hardware.idle, on_loss)
         self._mender = Mender(config, store, self._worker, self.hardware.idle)
         self._pipeline = Pipeline(config, store, board, self.hardware, self._worker, self._mender, self._tell)
@@ -68,6 +72,10 @@ class Engine(threading.Thread):
         # Somebody may be lying in the helmet for the last one, and its time to resume is running out.
         if self._backlog and store.scans[self._backlog[-1]].state == "acquiring":
             self._backlog.insert(0, self._backlog.pop())
+        self.pause = self._pipeline.pause
+        # No shot may be fired while the door may be open.
+        if (last := store.scans.get(self.current or "")) and last.state == "acquiring" and last.paused:
+            self.pause.ask(last)
         self._work: Work | None = None
         self._next_work: Work | None = None
         self._acquired_since_start: set[str] = set()
@@ -108,13 +116,13 @@ class Engine(threading.Thread):
             return self._queue(reprocessing_fields(request, self._store))
         return self._enqueue(request)
 
-    def submit_check(self) -> str:
+    def submit_check(self, label: str) -> str:
         """Queue a quick check and return its id. It is refused while the engine is busy or the hardware is absent."""
         self._require_idle()
         if self.hardware.problem:
             raise RequestRefused("failed", f"the hardware is not connected: {self.hardware.problem}")
         identity = f"check-{secrets.token_hex(4)}"
-        self._board.check = {"id": identity, "state": "running", "time": time.time()}
+        self._board.check = {"id": identity, "label": label, "state": "running", "time": time.time()}
         self._check = identity
         return identity
 
@@ -194,12 +202,15 @@ class Engine(threading.Thread):
             while self._mender.has_work and time.monotonic() < end:
                 self._interrupt()
                 self._mender.mend_next()
+                if not self._mender.has_work:
+                    self._board.observe(conditions.StoreChecked(self._store.opened))
         finally:
             self._is_mending = False
 
     def _start_up(self) -> None:
         """Finish what the last run left, mend the calibration in force, and apply the start-up policy."""
         store, left = self._store, list(self._backlog)
+        log_earlier_calibrations(store)
         for scan_id in left:
             self._see_through(restart_event(store.scans[scan_id], store, self._config.acquisition.resume_within))
         if (chosen := store.chosen) and chosen.id in store.origins:
@@ -216,21 +227,29 @@ class Engine(threading.Thread):
             try:
                 self._enqueue(StartCalibration("start-up"))
             except UlfdError as error:
-                self._board.raise_alarm("failed", f"the start-up calibration cannot begin: {error}")
+                self._board.report("failed", f"The start-up calibration cannot begin: {error}")
         self._starting = False
 
     def _run_check(self, identity: str) -> None:
-        self._is_checking = True
+        self._is_checking, noise = True, None
+        result: Json = {"id": identity, "label": (self._board.check or {})["label"]}
         try:
-            result, self._board.noise = QuickCheck(self._config, self.hardware).run(identity)
-            result["state"] = "done"
+            checked = QuickCheck(self._config, self.hardware).run(identity)
+            result |= checked.document() | {"state": "done"}
+            self._board.noise, noise = checked.noise, checked.noise[0]
+            self._board.observe(*findings.of_check(identity, checked))
         except _Aborted:
-            result = {"state": "aborted", "message": "It was aborted on request."}
+            result |= {"state": "aborted", "message": "It was aborted on request."}
         except Exception as error:
-            result = {"state": "failed", "message": _explained(error)}
+            result |= {"state": "failed", "message": _explained(error)}
+            self._board.observe(
+                conditions.Trouble("incomplete", f"The quick check failed: {result['message']}", identity)
+            )
+        result["time"] = time.time()
+        log_check(self._store, result, noise)
         # The engine is free first, so that a client which sees the result can start a scan at once.
         self._is_checking, self._check = False, None
-        self._board.finish_check({"id": identity, "time": time.time()} | result)
+        self._board.finish_check(result)
 
     def _see_through(self, event: Event) -> None:
         """Take the current scan from this event on, until it has ended or is postponed."""
@@ -256,18 +275,23 @@ class Engine(threading.Thread):
     def _tell(self, event: Event) -> ScanRecord:
         before = self._store.scans[self._backlog[0]]
         record, actions = lifecycle.step(before, event, self._store.next_order)
+        # The findings go first. After a crash they would else be lost, since the record has moved on.
+        for action in actions:
+            if isinstance(action, lifecycle.Finding):
+                self._act(action, record)
         if record != before:
             self._store.save(record)
         for action in actions:
-            self._act(action, record)
+            if not isinstance(action, lifecycle.Finding):
+                self._act(action, record)
         return record
 
     def _act(self, action: Action, record: ScanRecord) -> None:
         match action:
             case Work():
                 self._next_work = action
-            case lifecycle.Alarm(kind, message):
-                self._board.raise_alarm(kind, message)
+            case lifecycle.Finding(event):
+                self._board.learn_from(record, event)
             case lifecycle.Postpone(message):
                 self._store.postpone(record.id, message)
             case lifecycle.Deliver():
@@ -283,7 +307,7 @@ class Engine(threading.Thread):
             self._board.publish("image", *image_message(self._store.folder(record) / IMAGE))
             log.info("%s image published. %s", record.id, record.message)
         except UlfdError as error:
-            self._board.raise_alarm("failed", str(error))
+            self._board.report("failed", f"The image of {record.id} cannot be published: {error}")
 
     def _do(self, work: Work, record: ScanRecord) -> Event:
         try:

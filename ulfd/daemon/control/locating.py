@@ -49,9 +49,7 @@ def locating_fields(request: StartLocating, config: Config, store: Store) -> dic
 
 
 def _named_head(request: StartLocating, store: Store) -> ScanRecord:
-    head = store.scans.get(request.head or "")
-    if head is None:
-        raise RequestRefused("not_found", f"there is no scan {request.head!r}. `ulfd history` lists them.")
+    head = store.scan(request.head)
     if obstacle := _obstacle(head, store):
         raise RequestRefused("bad_request", f"{head.id} cannot be used to locate a head: {obstacle}")
     if head.subject and request.subject.strip() not in ("", head.subject):

@@ -8,15 +8,19 @@ from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
 
-from ulfd.daemon import lifecycle
-from ulfd.daemon.acquisition.acquire import ScanAcquisition
+from ulfd.daemon import conditions, lifecycle
+from ulfd.daemon.acquisition.acquire import PauseWanted, ScanAcquisition
 from ulfd.daemon.acquisition.hardware import Hardware
 from ulfd.daemon.config import Config
+from ulfd.daemon.control import findings
 from ulfd.daemon.control.board import Board
+from ulfd.daemon.control.in_force import follow_verification
 from ulfd.daemon.control.locating import Locator
 from ulfd.daemon.control.mending import Mender
+from ulfd.daemon.control.pausing import Pause
 from ulfd.daemon.control.previews import Previews
 from ulfd.daemon.control.progress import ProgressMeter
+from ulfd.daemon.control.quality_entries import log_calibration
 from ulfd.daemon.control.reprocessing import share_archive
 from ulfd.daemon.store.calibration_files import Origin
 from ulfd.daemon.store.copies import put_aside, title
@@ -41,7 +45,8 @@ class Pipeline:
     """Does the work that the lifecycle asks for, with the hardware and the worker process.
 
     `tell` takes the events that come during a piece of work, and returns the scan's new record. `has_every_shot` is
-    true while a complete scan is being inspected, which clients are shown as processing.
+    true while a complete scan is being inspected, which clients are shown as processing. `pause` holds a subject's scan
+    when a client asks for that.
     """
 
     def __init__(
@@ -57,9 +62,9 @@ class Pipeline:
         self._config, self._store, self._board = config, store, board
         self._hardware, self._worker, self._mender, self._tell = hardware, worker, mender, tell
         self._locator = Locator(config.locate, store, worker, mender)
-        self.has_every_shot = False
+        self.pause, self.has_every_shot = Pause(board, hardware, worker), False
 
-    def acquire(self, record: ScanRecord) -> lifecycle.Acquired:
+    def acquire(self, record: ScanRecord) -> lifecycle.Acquired | lifecycle.FoundEmpty:
         """Take the scan's shots, and repeat those that the others contradict.
 
         A short calibration and a head's pose are fitted along the way, and stop once their error is small enough.
@@ -67,12 +72,28 @@ class Pipeline:
 
         def after_shot() -> None:
             # The few noise shots before locating would replace a good measurement with a poor one.
-            if acquisition.noise and record.kind != "locate":
+            if acquisition.noise and acquisition.noise is not self._board.noise and record.kind != "locate":
                 self._board.noise = acquisition.noise
+                faults = acquisition.noise[0]["channel_faults"]
+                self._board.observe(conditions.ChannelsTested(record.id, "noise shots", faults))
             meter.after_shot()
             previews.after_shot()
 
-        acquisition = ScanAcquisition(self._config, self._store, self._hardware, record, self._tell, after_shot)
+        def is_pause_wanted() -> bool:
+            # A scan that was paused before a restart must be looked at again, even if it has been resumed since.
+            return self.pause.is_wanted(record) or acquisition.record.paused
+
+        def fill(total: int) -> None:
+            while True:
+                try:
+                    return acquisition.fill(total)
+                except PauseWanted:
+                    self.pause.hold(acquisition, previews.after_shot)
+                    meter.restart_timing()
+
+        acquisition: ScanAcquisition = ScanAcquisition(
+            self._config, self._store, self._hardware, record, self._tell, after_shot, is_pause_wanted
+        )
         every = self._config.acquisition.preview_every if record.kind == "subject" else 0
         meter = ProgressMeter(self._board, acquisition)
         previews = Previews(self._store, self._board, self._worker, acquisition, every)
@@ -82,8 +103,10 @@ class Pipeline:
                 inspected = self._acquire_calibration(acquisition, meter)
             elif record.kind == "locate":
                 inspected = self._locator.acquire(acquisition, meter)
+            elif self._is_empty(acquisition, fill):
+                return lifecycle.FoundEmpty()
             else:
-                inspected = self._fill(acquisition, len(acquisition.steps))
+                inspected = self._fill(acquisition, len(acquisition.steps), fill)
         finally:
             self.has_every_shot = False
             meter.publish()
@@ -95,14 +118,27 @@ class Pipeline:
         log.info("%s acquired: %s", record.id, ", ".join(f"{n} {k}" for k, n in acquisition.all_counts().items()))
         return lifecycle.Acquired(inspected)
 
-    def _fill(self, acquisition: ScanAcquisition, total: int) -> bool:
+    def _is_empty(self, acquisition: ScanAcquisition, fill: Callable[[int], None]) -> bool:
+        """Take a subject's first lines, and return whether they and their navigators show nothing at all."""
+        record = acquisition.record
+        fill(min(SIGNAL_CHECK_SHOTS * record.turns, len(acquisition.steps)))
+        try:
+            is_empty = self._worker.run(tasks.CheckEmptiness(), acquisition.record)
+        except UlfdError as error:
+            log.warning("%s goes on, though it is not known to have a signal: %s", record.id, error)
+            return False
+        if not is_empty:
+            self._board.observe(conditions.SignalSought(record.id))
+        return is_empty
+
+    def _fill(self, acquisition: ScanAcquisition, total: int, fill: Callable[[int], None] | None = None) -> bool:
         """Acquire the first `total` lines, and repeat those that the others contradict or during which the head jumped.
 
         Return whether the lines could be inspected.
         """
         for repeats in range(_MOST_REPEATS + 1):
             self.has_every_shot = False
-            acquisition.fill(total)
+            (fill or acquisition.fill)(total)
             self.has_every_shot = total == len(acquisition.steps)
             try:
                 found = self._worker.run(tasks.Inspect(), acquisition.record)
@@ -172,9 +208,9 @@ class Pipeline:
 
         The archive and the calibration that this reads are checked first.
         """
-        if record.reprocesses and not self._mender.is_as_written(record, ARCHIVE):
-            share_archive(record, self._store, self._mender)
         if record.reprocesses:
+            if ARCHIVE not in record.checksums or not self._mender.is_as_written(record, ARCHIVE):
+                share_archive(record, self._store, self._mender)
             record = self._written(record, ARCHIVE)
         elif not self._mender.is_as_written(record, ARCHIVE):
             self._store.report(
@@ -211,21 +247,18 @@ class Pipeline:
         if identity not in self._store.calibrations:
             self._fit(record, earlier.id if earlier and is_current else None)
         entry = self._store.calibrations[identity]
-        self._board.channel_faults = entry["channel_faults"]
-        self._board.show_room(record.id, self._store.calibration_document(identity).get("room"))
+        document = self._store.calibration_document(identity)
+        self._board.show_room(record.id, document.get("room"))
+        log_calibration(self._store, identity, self._board.noise and self._board.noise[0])
         for fault in entry["channel_faults"]:
             log.warning("%s left out, %s: %s", fault["channel"], fault["reason"], fault["detail"])
         if entry["accepted"] and is_current:
             self._store.put_in_force(InForce(id=identity, why="it is the newest accepted calibration"))
-            # Nobody may have been there yet to see what a start has found in the store.
-            if record.request or (self._board.alarm or {}).get("kind") != "damaged":
-                self._board.alarm = None
             self._board.announce_calibration()
             log.info("%s accepted and in force: predicted error %.2f mm", identity, entry["predicted_error_m"] * 1e3)
-        elif not entry["accepted"]:
-            if earlier and is_current:
-                self._store.put_in_force(replace(earlier, why=f"it was kept because {identity} was rejected"))
-            self._board.raise_alarm("rejected", f"{identity} was rejected. {' '.join(entry['reasons'])}")
+        elif earlier and is_current:
+            self._store.put_in_force(replace(earlier, why=f"it was kept because {identity} was rejected"))
+        self._board.learn_from(record, *findings.of_calibration(document, is_current))
         message = " ".join([*entry["reasons"], *record.notes])
         return lifecycle.Processed(identity, "accepted" if entry["accepted"] else "rejected", message)
 
@@ -236,28 +269,11 @@ class Pipeline:
         image = self._worker.run(tasks.MakeImage(drift_tolerance=tolerance), record)
         # Old shots say nothing of how the scanner is now.
         if not record.reprocesses:
-            self._learn_from(record, image)
+            self._board.show_room(record.id, image.room)
+            follow_verification(self._store, self._board, record, image)
         check = image.verification
         messages = [] if identity else ["No calibration was in force, so the image is uncalibrated."]
         message = " ".join(
             dict.fromkeys([*image.warnings, *messages, *([check["message"]] if check else []), *record.notes])
         )
         return lifecycle.Processed(identity, check["outcome"] if check else None, message, bool(image.warnings))
-
-    def _learn_from(self, record: ScanRecord, image: tasks.ImageSummary) -> None:
-        """Show what a new scan says of the room, the channels and the calibration, and raise any alarm."""
-        assert record.pins
-        self._board.show_room(record.id, image.room)
-        check, identity, in_force = image.verification, record.pins.calibration, self._store.in_force
-        if check:
-            self._board.channel_faults = check["channel_faults"]
-        # Where the scan itself is in doubt, so is its word against the calibration.
-        if check and check["outcome"] == "drifted" and not image.warnings:
-            if in_force and in_force.id == identity:
-                stale = f"{record.id} shows a drift of {check['drift_m'] * 1e3:.2f} mm"
-                self._store.put_in_force(replace(in_force, stale=stale))
-            self._board.raise_alarm("drift", f"{identity} no longer holds. {check['message']}")
-        if image.warnings:
-            is_only_frequency = image.warnings == (record.frequency and record.frequency.warning,)
-            kind = "frequency" if is_only_frequency else "inconsistent"
-            self._board.raise_alarm(kind, f"The image of {record.id} is marked as suspect. {' '.join(image.warnings)}")

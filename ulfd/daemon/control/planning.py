@@ -79,7 +79,8 @@ def restart_event(record: ScanRecord, store: Store, resume_within: float) -> Eve
     """The event with which to take up a scan that the last run left unfinished.
 
     An acquisition may go on only if no later scan was started, the set-up is unchanged, and its last shot is at most
-    `resume_within` seconds old. Otherwise the object may have been moved.
+    `resume_within` seconds old. Otherwise the object may have been moved. A pause may last for any time, since the head
+    is looked for when it ends.
     """
     if record.state != "acquiring":
         return Restarted()
@@ -97,6 +98,8 @@ def restart_event(record: ScanRecord, store: Store, resume_within: float) -> Eve
         return Restarted("another scan was started after it was interrupted.")
     if record.setup != store.setup:
         return Restarted("the array or the sequence changed while it was interrupted.")
+    if record.paused:
+        return Restarted()
     last = entries[-1].arrived if entries else record.start
     if entries and not last.boot:
         last = clock.Moment((store.folder(record) / JOURNAL).stat().st_mtime)

@@ -63,13 +63,17 @@ class ProgressMeter:
         if now - self._shown > _PROGRESS_EVERY:
             self.publish()
 
+    def restart_timing(self) -> None:
+        """Keep a pause from counting as the length of a shot."""
+        self._previous = None
+
     def publish(self) -> None:
         """Publish the `progress` message now, and show it in the status."""
         acquisition, self._shown = self._acquisition, time.monotonic()
         self._board.progress = {
             "scan_id": acquisition.record.id,
             "lines": acquisition.lines,
-            "of": max(acquisition.target, acquisition.lines),
+            "of": max(acquisition.goal, acquisition.lines),
             "seconds_left": self._lengths.total(acquisition.shots_left()),
             "repeated": acquisition.counts["lost"] + acquisition.counts["spoiled"],
             "flagged_channels": acquisition.ingest.flagged if acquisition.ingest else {},

@@ -25,9 +25,7 @@ _OF_THE_SHOTS = (
 
 def reprocessing_fields(request: Reprocess, store: Store) -> dict[str, Any]:
     """The fields of the record for the image that `request` asks for. It is refused if that could not be made."""
-    scan = store.scans.get(request.id or "")
-    if scan is None:
-        raise RequestRefused("not_found", f"there is no scan {request.id!r}. `ulfd history` lists them.")
+    scan = store.scan(request.id)
     if obstacle := _obstacle(scan, store):
         raise RequestRefused("bad_request", f"{scan.id} cannot be reprocessed: {obstacle}")
     pins = with_pins(scan).pins

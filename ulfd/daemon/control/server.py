@@ -131,7 +131,7 @@ def _loop(
         stamp = {"topic": topic, "boot": responder.boot, "number": numbers[topic]}
         publisher.send([topic.encode(), *pack(body | stamp, payload)])
 
-    answers, last_status, last_state = Answers(control), 0.0, ""
+    answers, last_status, last_state, last_conditions = Answers(control), 0.0, "", board.conditions
     while not stopping.is_set():
         if not engine.is_alive():
             raise UlfdError(
@@ -142,8 +142,8 @@ def _loop(
         while not board.events.empty():
             publish(*board.events.get())
         now = time.monotonic()
-        if engine.state != last_state or now - last_status > _STATUS_EVERY:
-            last_status, last_state = now, engine.state
+        if (engine.state, board.conditions) != (last_state, last_conditions) or now - last_status > _STATUS_EVERY:
+            last_status, last_state, last_conditions = now, engine.state, board.conditions
             publish("status", responder.status())
             if now - engine.last_turn < _ENGINE_HUNG_AFTER:
                 _notify_systemd(f"WATCHDOG=1\nSTATUS={last_state}")

@@ -6,6 +6,7 @@ import logging
 import re
 import shutil
 import threading
+import time
 from collections import deque
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -16,13 +17,15 @@ from typing import Any, Literal
 from pydantic import BaseModel, Field
 
 from ulfd.daemon.config import SequenceSettings, setup_key
+from ulfd.daemon.store import quality_log
 from ulfd.daemon.store.arrays import Arrays
 from ulfd.daemon.store.calibration_files import FILES, FOR_CLIENTS, CalibrationFiles, Origin, summary_of
 from ulfd.daemon.store.copies import Document, Report, is_stored, put_both_aside, write_twice
 from ulfd.daemon.store.layout import StoreFolder, calibration_id_of
+from ulfd.daemon.store.quality_log import QualityLog
 from ulfd.daemon.store.salvage import salvaged_record
 from ulfd.daemon.store.scan_record import ScanRecord
-from ulfd.errors import UlfdError, first_line
+from ulfd.errors import RequestRefused, UlfdError, first_line
 from ulfd.formats.atomic import PARTIAL_PREFIX, WriteError, make_folder
 from ulfd.formats.checksums import RECORD, Checksum, Damaged
 from ulfd.formats.results.calibration_file import FILE_NAME, newest_layer
@@ -63,6 +66,9 @@ class Store(StoreFolder):
     scans:         each scan's record, by id
     calibrations:  a summary of each calibration that can be used, by id
     origins:       the origin.json of each calibration, also of those that are damaged
+    opened:        the Unix time at which the daemon opened it
+    quality:       the log of all quick checks and calibrations
+    channels:      the names of the channels of the daemon's array
     setup:         names the daemon's array and sequence
     former_setup:  names the same with the coils' wires as ulfd 0.1 had them, if anything is stored under that
     array_key:     names the array with its exclusions and uncertainties, which a set-up's name does not cover
@@ -75,6 +81,7 @@ class Store(StoreFolder):
 
     def __init__(self, root: Path, array: SensorArray, sequence: SequenceSettings) -> None:
         super().__init__(root)
+        self.opened = time.time()
         self.setup, self.writing = setup_key(array, sequence), threading.RLock()
         try:
             make_folder(root / "scans")
@@ -101,6 +108,9 @@ class Store(StoreFolder):
         self.state = state or State()
         self._last_number, self._lacks_state = self.state.last_scan, state is None
         self._index(sequence)
+        self.channels, self.quality = array.names, QualityLog(root)
+        with self.unless_unreadable(quality_log.FILE_NAME):
+            self.quality.load(self.report)
         self.next_order = max((record.order for record in self.scans.values()), default=0) + 1
 
     def is_ours(self, setup: str) -> bool:
@@ -307,6 +317,18 @@ class Store(StoreFolder):
         """What clients are told of a scan. One that has been postponed is shown as failed."""
         message = self._postponed.get(scan_id)
         return self.scans[scan_id].public() | ({"state": "failed", "message": message} if message else {})
+
+    def scan(self, scan_id: str | None) -> ScanRecord:
+        """The record of a scan that a client has named. The request is refused if there is no such scan."""
+        if (record := self.scans.get(scan_id or "")) is None:
+            raise RequestRefused("not_found", f"there is no scan {scan_id!r}. `ulfd history` lists them.")
+        return record
+
+    def is_latest(self, record: ScanRecord) -> bool:
+        """Whether no shots were taken after this scan's. Only then does it show how the scanner is now."""
+        checks = (entry["after_scan"] for entry in reversed(self.quality.entries) if entry["kind"] == "check")
+        last = next((scan for scan in reversed(self.scans.values()) if not scan.reprocesses), record)
+        return last.id == record.id and next(checks, "") < record.id
 
     def last_larmor(self, sequence: SequenceSettings) -> float | None:
         """The Larmor frequency in Hz that was last measured by a scan at this sequence's B0, or None."""

@@ -40,7 +40,7 @@ class Frequency(BaseModel):
 
     `measured_hz` is the last frequency that they showed, and `largest_offset` their greatest distance from the nominal
     one, in Hz. Both leave out the `eddy_offset` that the walls' field adds at the echo. The others are sentences:
-    `advice` raises an alarm, a `warning` marks the scan as suspect, and a `note` is only passed on.
+    `advice` begins a condition, a `warning` marks the scan as suspect, and a `note` is only passed on.
     """
 
     measured_hz: float | None = None
@@ -75,6 +75,7 @@ class ScanRecord(BaseModel):
     attempts:   how often its processing was begun, and `failures` how often that failed
     order:      its place among the scans that have ended; 0 before that, and for those that ulfd 0.1 ended
     shown_at:   whether the image shows the head as it lay at the first or at the last line
+    paused:     whether it waits to be resumed, as long as it is acquiring
     suspect:    whether its image was published with warnings
     checksums:  those of its other files, by name
     damaged:    the names of those that are damaged or missing, and could not be rebuilt
@@ -126,6 +127,7 @@ class ScanRecord(BaseModel):
     parameters: dict[str, Any] = Field(default_factory=dict)
     reprocesses: str | None = None
     denoise: bool = False
+    paused: bool = False
 
     @property
     def stated(self) -> StatedSequence:

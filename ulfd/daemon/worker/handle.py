@@ -91,7 +91,7 @@ class Worker:
                     self._wait()
                 return cast(Result, finished.result)
             except _Lost as lost:
-                self._on_loss(f"the worker process {lost} at the step '{step}', and is replaced.")
+                self._on_loss(f"The worker process {lost} at the step '{step}', and is replaced.")
             finally:
                 self.cancel()
         raise UlfdError(
