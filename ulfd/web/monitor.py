@@ -16,7 +16,7 @@ from ulfd.remote.client import Client
 from ulfd.remote.messages import Json, is_checking, running_scan
 from ulfd.remote.requests import GetHelmet, GetNoise
 from ulfd.web.pictures import picture
-from ulfd.web.readiness import readiness, remedy
+from ulfd.remote.readiness import readiness, remedy
 
 log = logging.getLogger("ulfd")
 

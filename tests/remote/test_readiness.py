@@ -1,6 +1,6 @@
 import pytest
 
-from ulfd.web.readiness import readiness
+from ulfd.remote.readiness import readiness
 
 SCAN = {"id": "scan-000002", "kind": "subject", "finished": False, "created": 100}
 CHECK = {"state": "done", "time": 50, "problems": ["No Larmor signal shows."]}
