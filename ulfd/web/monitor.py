@@ -11,12 +11,13 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from ulfd.compat.former_status import with_conditions
 from ulfd.errors import RequestRefused, UlfdError
 from ulfd.remote.client import Client
 from ulfd.remote.messages import Json, is_checking, running_scan
+from ulfd.remote.readiness import readiness
 from ulfd.remote.requests import GetHelmet, GetNoise
 from ulfd.web.pictures import picture
-from ulfd.remote.readiness import readiness, remedy
 
 log = logging.getLogger("ulfd")
 
@@ -77,7 +78,6 @@ class Monitor:
             "time": time.time(),
             "status": status,
             "readiness": readiness(status)._asdict(),
-            "remedy": status["alarm"] and remedy(status["alarm"]),
             "running": running_scan(status),
             "is_checking": is_checking(status),
             "keys": view.keys,
@@ -114,7 +114,7 @@ class Monitor:
 
 
 def _refreshed(view: View, client: Client) -> View:
-    status, heard = client.status(), time.monotonic()
+    status, heard = with_conditions(client.status()), time.monotonic()
     scan, running = status["scan"] or {}, running_scan(status)
     # Damage to the store can change the entry of any scan.
     damage = (status["alarm"] or {}).get("kind") == "damaged" and status["alarm"]["time"]

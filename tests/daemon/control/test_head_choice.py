@@ -1,12 +1,13 @@
 """Which head the daemon looks for."""
 
+from functools import partial
 from types import SimpleNamespace
 
 import pytest
 
 from ulfd.daemon.config import Config, SequenceSettings
 from ulfd.daemon.control.locating import locating_fields
-from ulfd.daemon.store.folder import InForce
+from ulfd.daemon.store.folder import InForce, Store
 from ulfd.daemon.store.salvage import bare_record
 from ulfd.daemon.store.scan_record import Pins
 from ulfd.errors import RequestRefused
@@ -22,6 +23,7 @@ def chosen(scans, stale=None, **asked):
         in_force=InForce("cal-000001", "", stale),
         is_ours="ours".__eq__,
     )
+    store.scan = partial(Store.scan, store)
     return locating_fields(StartLocating(**asked), Config(store="store"), store)
 
 
