@@ -8,7 +8,7 @@ from typing import Annotated
 import typer
 
 from ulfd.cli.array import ArraySource, CoilTypes, Exclude, array_from_options
-from ulfd.cli.remote import Endpoint, Keys, follow
+from ulfd.cli.connection import Endpoint, Keys, follow
 from ulfd.cli.terminal import REJECTED, AsJson, print_json, print_rows, printable, quantity
 from ulfd.errors import InputError
 from ulfd.remote.client import Client, require_done

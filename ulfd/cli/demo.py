@@ -16,8 +16,8 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from ulfd.cli.connection import follow
 from ulfd.cli.files import movement_sentence, print_calibration
-from ulfd.cli.remote import follow
 from ulfd.cli.terminal import print_rows
 from ulfd.errors import DaemonTimeout, RequestRefused
 from ulfd.remote.client import Client, Image, require_done

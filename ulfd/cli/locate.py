@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from ulfd.cli.connection import Endpoint, Keys, connect, follow
 from ulfd.cli.files import accepted_calibration
-from ulfd.cli.remote import Endpoint, Keys, connect, follow
 from ulfd.cli.terminal import AsJson, Untrusted, print_json, printable
 from ulfd.errors import HeadNotFound, InputError, warn
 from ulfd.remote.client import pose_of, require_done

@@ -5,7 +5,7 @@ from typing import Annotated
 import typer
 
 from ulfd import __version__
-from ulfd.cli import array, commission, demo, export, files, locate, reconstruct, remote, service
+from ulfd.cli import array, commission, demo, export, files, locate, reconstruct, records, remote, service, status
 from ulfd.cli.terminal import new_app, run
 
 app = new_app("Acquisition and calibration for a hybrid MEG / ultra-low-field MRI scanner.")
@@ -28,7 +28,15 @@ for command in (
     demo.demo,
     service.serve,
     service.web,
-    *remote.COMMANDS,
+    status.status,
+    status.watch,
+    status.check,
+    remote.scan,
+    remote.abort,
+    remote.image,
+    remote.reprocess,
+    records.history,
+    records.rollback,
     locate.locate,
     files.calibrate,
     commission.commission,

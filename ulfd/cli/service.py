@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from ulfd.cli.remote import Endpoint, Keys
+from ulfd.cli.connection import Endpoint, Keys
 from ulfd.cli.terminal import start_logging
 from ulfd.errors import InputError, UlfdWarning, name_some
 
