@@ -48,6 +48,8 @@ def follow(client: Client, scan_id: str, check: Callable[[], None] = lambda: Non
                 continue
             progress = current["state"] == "acquiring" and current["progress"]
             text = progress_line(progress) if progress else current["hardware"]["problem"] or current["state"]
+            if pause := current.get("pause"):
+                text = f"{pause['state']}; `ulfd resume` goes on" if pause["state"] == "paused" else pause["state"]
             spinner.update(Text(printable(text)))
 
 

@@ -152,7 +152,8 @@ def report(
 
 def movement_sentence(largest: float) -> str:
     """Say how far the head moved, given its `largest` movement in metres."""
-    return f"The head moved by up to {largest * 1e3:.1f} mm." if largest else "No movement shows."
+    told = f"The head moved by up to {largest * 1e3:.1f} mm, at the point above the ears that moved most."
+    return told if largest else "No movement shows."
 
 
 def verify(

@@ -5,7 +5,20 @@ from typing import Annotated
 import typer
 
 from ulfd import __version__
-from ulfd.cli import array, commission, demo, export, files, locate, reconstruct, records, remote, service, status
+from ulfd.cli import (
+    array,
+    commission,
+    demo,
+    export,
+    files,
+    locate,
+    quality,
+    reconstruct,
+    records,
+    remote,
+    service,
+    status,
+)
 from ulfd.cli.terminal import new_app, run
 
 app = new_app("Acquisition and calibration for a hybrid MEG / ultra-low-field MRI scanner.")
@@ -30,13 +43,18 @@ for command in (
     service.web,
     status.status,
     status.watch,
+    status.acknowledge,
     status.check,
     remote.scan,
+    remote.pause,
+    remote.resume,
+    remote.wait,
     remote.abort,
     remote.image,
     remote.reprocess,
     records.history,
     records.rollback,
+    quality.qa,
     locate.locate,
     files.calibrate,
     commission.commission,

@@ -1,22 +1,26 @@
 """Commands that have the daemon take a scan, and that fetch its image."""
 
+import math
+import time
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
 from ulfd.cli.connection import Endpoint, Keys, connect, follow
-from ulfd.cli.files import Denoise, ImageFile, Orthogonal, PoseShown, movement_sentence, print_calibration
-from ulfd.cli.terminal import REJECTED, AsJson, print_json, printable
-from ulfd.errors import InputError
+from ulfd.cli.files import Denoise, Orthogonal, PoseShown, movement_sentence, print_calibration
+from ulfd.cli.terminal import REJECTED, AsJson, print_json, printable, quantity
+from ulfd.errors import DaemonTimeout, InputError
 from ulfd.remote.client import Client, require_done
+from ulfd.remote.image import Image
 from ulfd.remote.messages import Json
-from ulfd.remote.requests import Reprocess, StartCalibration, StartScan
+from ulfd.remote.requests import GetScan, Reprocess, StartCalibration, StartScan
 
 Subject = Annotated[str, typer.Option(metavar="CODE", help="Whose scan it is, such as 01.")]
 Session = Annotated[str, typer.Option(metavar="CODE", help="Which of the subject's sittings it belongs to.")]
 
-_TIMEOUT = 3.0
+# In seconds: how long a finished scan may take to say so, and a scan to pause or to resume.
+_TIMEOUT, _LONGEST_CHANGE = 3.0, 300.0
 
 
 def scan(
@@ -90,8 +94,10 @@ def _show_calibration(client: Client, ended: Json, as_json: bool) -> bool:
     return result.accepted
 
 
-def _show_image(client: Client, ended: Json, out: Path | None, orthogonal: bool, as_json: bool) -> bool:
-    image = client.image(ended["id"])
+def _show_image(
+    client: Client, ended: Json, out: Path | None, orthogonal: bool, as_json: bool, image: Image | None = None
+) -> bool:
+    image = image or client.image(ended["id"])
     if out:
         image.save(out, orthogonal=orthogonal, maps=True)
     poses = _save_poses(client, image.scan_id, out) if out else []
@@ -129,16 +135,29 @@ def _save_poses(client: Client, scan_id: str, image: Path) -> list[Path]:
 
 
 def image(
-    out: ImageFile,
     scan_id: Annotated[str | None, typer.Argument(metavar="[SCAN]", help="The default is the last image.")] = None,
+    out: Annotated[Path | None, typer.Option(metavar="IMAGE.nii.gz", help="Save the image as NIfTI.")] = None,
+    report: Annotated[Path | None, typer.Option(metavar="FILE.html", help="Save the scan's report.")] = None,
     orthogonal: Orthogonal = False,
     endpoint: Endpoint = None,
     keys: Keys = None,
     as_json: AsJson = False,
 ) -> None:
-    """Save the image of an earlier scan, with any poses at which its head has been located since."""
+    """Save the image of an earlier scan, or its report.
+
+    Any poses at which its head has been located since are saved with the image.
+    """
+    if not (out or report):
+        raise InputError("say what to save: --out IMAGE.nii.gz for the image, --report FILE.html, or both.")
+    if report and report.suffix.lower() not in (".html", ".htm"):
+        raise InputError(f"--report {report}: a report is a web page, so its name must end in .html.")
     with connect(endpoint, keys) as client:
-        good = _show_image(client, client.wait(client.image(scan_id).scan_id, _TIMEOUT), out, orthogonal, as_json)
+        fetched = client.image(scan_id)
+        if report:
+            fetched.save_report(report)
+        good = _show_image(client, client.wait(fetched.scan_id, _TIMEOUT), out, orthogonal, as_json, fetched)
+    if report and not as_json:
+        print(f"Wrote {report}")
     raise typer.Exit(0 if good else REJECTED)
 
 
@@ -166,6 +185,76 @@ def reprocess(
             print(printable(f"Started {made}, a new image of the shots of {scan_id}."), flush=True)
         good = _show_image(client, require_done(follow(client, made)), out, orthogonal, as_json)
     raise typer.Exit(0 if good else REJECTED)
+
+
+def wait(
+    scan_id: Annotated[str, typer.Argument(metavar="SCAN_ID", help="A scan of any kind, under way or ended.")],
+    timeout: Annotated[
+        str | None, typer.Option(metavar="TIME", help="Give up after so long, such as 90min. The scan goes on.")
+    ] = None,
+    endpoint: Endpoint = None,
+    keys: Keys = None,
+    as_json: AsJson = False,
+) -> None:
+    """Wait until a scan has ended, and say how. This is for shell scripts.
+
+    Exits 0 if its result can be trusted. Exits 3 for a rejected or drifted calibration, a suspect image, or a head that
+    was not found. Exits 1 if the scan was aborted, is incomplete or failed, or if the time ran out.
+    """
+    end = time.monotonic() + (quantity("--timeout", timeout, 0, 1e7, "time") if timeout else math.inf)
+
+    def check_time() -> None:
+        if time.monotonic() > end:
+            raise DaemonTimeout(f"{scan_id} has not ended within {timeout}. It goes on; wait again, or abort it.")
+
+    with connect(endpoint, keys) as client:
+        ended = client.send(GetScan(scan_id))[0]
+        ended = ended if ended["finished"] else follow(client, scan_id, check_time)
+    if as_json:
+        print_json(ended)
+    require_done(ended)
+    is_lost = ended["kind"] == "locate" and not ended["located"]
+    marks = [*filter(None, [ended["outcome"]]), *["SUSPECT"] * bool(ended.get("suspect"))]
+    if not as_json:
+        print(
+            printable(f"{scan_id} is {': '.join(['done', ', '.join(marks)]) if marks else 'done'}. {ended['message']}")
+        )
+    is_doubtful = is_lost or ended.get("suspect") or ended["outcome"] in ("rejected", "drifted")
+    raise typer.Exit(REJECTED if is_doubtful else 0)
+
+
+def pause(endpoint: Endpoint = None, keys: Keys = None, as_json: AsJson = False) -> None:
+    """Pause a subject's scan, for a break.
+
+    It returns once no more shots are being fired, so that the door may be opened.
+    """
+    with connect(endpoint, keys) as client:
+        scan_id = client.pause(_LONGEST_CHANGE)
+    if as_json:
+        print_json({"scan_id": scan_id})
+    else:
+        print(f"{scan_id} is paused, and no shots are being fired. `ulfd resume` goes on with it.")
+
+
+def resume(
+    anyway: Annotated[
+        bool, typer.Option("--anyway", help="Go on wherever the head lies. The image may then be suspect.")
+    ] = False,
+    endpoint: Endpoint = None,
+    keys: Keys = None,
+    as_json: AsJson = False,
+) -> None:
+    """Go on with the paused scan.
+
+    One shot finds the head first. If it is out of the helmet or too far from where it was, the scan stays paused and
+    this exits 3.
+    """
+    with connect(endpoint, keys) as client:
+        scan_id = client.resume(_LONGEST_CHANGE, anyway=anyway)
+    if as_json:
+        print_json({"scan_id": scan_id})
+    else:
+        print(f"{scan_id} goes on.")
 
 
 def abort(endpoint: Endpoint = None, keys: Keys = None, as_json: AsJson = False) -> None:

@@ -4,20 +4,23 @@ import json
 import sys
 import time
 from contextlib import suppress
+from typing import Annotated
 
 import typer
 
 from ulfd.cli.connection import Endpoint, Keys, connect, progress_line
 from ulfd.cli.terminal import REJECTED, AsJson, duration, print_json, print_rows, printable
+from ulfd.compat.former_status import with_conditions
 from ulfd.errors import DaemonTimeout, name_some
 from ulfd.remote.client import Client
 from ulfd.remote.messages import Json, is_checking
+from ulfd.remote.readiness import readiness
 
 _LONGEST_CHECK = 300.0
 
 
 def status(endpoint: Endpoint = None, keys: Keys = None, as_json: AsJson = False) -> None:
-    """Show the daemon's state and the calibration in force."""
+    """Show whether the scanner is ready, and all that is wrong."""
     with connect(endpoint, keys) as client:
         current = client.status()
     if as_json:
@@ -56,13 +59,38 @@ def watch(endpoint: Endpoint = None, keys: Keys = None, as_json: AsJson = False)
                 time.sleep(0.25)
 
 
-def check(endpoint: Endpoint = None, keys: Keys = None, as_json: AsJson = False) -> None:
+def acknowledge(
+    condition: Annotated[str, typer.Argument(metavar="CONDITION", help="Its name in `ulfd status`, such as drift.")],
+    by: Annotated[str, typer.Option(metavar="NAME", help="Your name or initials, for the next operator.")] = "",
+    endpoint: Endpoint = None,
+    keys: Keys = None,
+    as_json: AsJson = False,
+) -> None:
+    """Record that you have seen a condition.
+
+    That does not end it. It stays until a measurement shows that its cause is gone.
+    """
+    with connect(endpoint, keys) as client:
+        standing = client.acknowledge(condition, by=by)
+    if as_json:
+        print_json({"id": condition, "conditions": standing})
+    else:
+        ends = next((each["ends"] for each in standing if each["id"] == condition), "")
+        print(f"The condition '{condition}' is acknowledged, and still stands. {ends}")
+
+
+def check(
+    label: Annotated[str, typer.Option(help="Free text that goes into the quality log.")] = "",
+    endpoint: Endpoint = None,
+    keys: Keys = None,
+    as_json: AsJson = False,
+) -> None:
     """Measure the noise, the room's interference and the Larmor frequency, in a few seconds.
 
     Exits 3 if there is a problem.
     """
     with connect(endpoint, keys) as client:
-        result = client.check(_LONGEST_CHECK)
+        result = client.check(_LONGEST_CHECK, label=label)
     if as_json:
         print_json(result)
     else:
@@ -88,9 +116,12 @@ def _check_rows(check: Json) -> list[tuple[str, str]]:
 
 
 def _status_rows(status: Json) -> list[tuple[str, str]]:
-    rows = [
+    status = with_conditions(status)
+    _, headline, advice = readiness(status)
+    rows = [("Scanner", f"{headline}. {advice}".strip()), *_condition_rows(status["conditions"])]
+    rows += [
         ("State", status["state"] + ", for a quick check" * is_checking(status)),
-        ("Hardware", status["hardware"]["problem"] or "connected"),
+        ("Hardware", "not connected" if status["hardware"]["problem"] else "connected"),
     ]
     if scan := status["scan"]:
         label = f" “{scan['label']}”" if scan["label"] else ""
@@ -98,8 +129,8 @@ def _status_rows(status: Json) -> list[tuple[str, str]]:
         rows.append((heading, f"{scan['id']}, {scan['kind']}{label}: {scan['outcome'] or scan['state']}"))
     if status["progress"]:
         rows.append(("Progress", progress_line(status["progress"])))
-        if pose := status.get("pose"):
-            rows.append(("Head", f"{pose['shift_m'] * 1e3:.1f} mm and {pose['turn_deg']:.1f}° from where it began"))
+        if (moved := (status.get("pose") or {}).get("moved_m")) is not None:
+            rows.append(("Head", f"about {moved * 1e3:.1f} mm from where it began, at the point that has moved most"))
     faults = {fault["channel"]: fault["reason"] for fault in status["channel_faults"]}
     faults |= (status["progress"] or {}).get("flagged_channels", {})
     if count := status["hardware"]["channels"]:
@@ -108,11 +139,19 @@ def _status_rows(status: Json) -> list[tuple[str, str]]:
         rows.append(("Channels", f"{count}, {health}"))
     if calibration := status["calibration"]:
         quality = f"{duration(calibration['age_s'])} old, good to {calibration['predicted_error_m'] * 1e3:.2f} mm"
-        rows.append(("Calibration", f"{calibration['id']}, {quality}; {calibration['why']}"))
-        if calibration["stale"]:
-            rows.append(("STALE", f"{calibration['stale']}. Calibrate again with `ulfd scan --calibration`."))
+        stale = f". It is STALE: {calibration['stale']}" if calibration["stale"] else ""
+        rows.append(("Calibration", f"{calibration['id']}, {quality}; {calibration['why']}{stale}"))
     else:
         rows.append(("Calibration", "none in force"))
-    if alarm := status["alarm"]:
-        rows.append(("ALARM", f"{duration(time.time() - alarm['time'])} ago: {alarm['message']}"))
+    return rows
+
+
+def _condition_rows(conditions: list[Json]) -> list[tuple[str, str]]:
+    rows = []
+    for each in conditions:
+        found = f"{each['id']}, found {duration(max(time.time() - each['time'], 0))} ago"
+        if seen := each["acknowledged"]:
+            found += ", and acknowledged" + f" by {seen['by']}" * bool(seen["by"])
+        rows.append((each["severity"].upper(), f"{found}: {each['cause']}"))
+        rows += [("", f"What to do: {each['remedy']} {each['ends']}")] * bool(each["remedy"])
     return rows

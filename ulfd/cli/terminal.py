@@ -18,8 +18,8 @@ from ulfd.errors import InputError, UlfdError
 REJECTED = 3
 _PLAIN = dict(
     zip(
-        "×χ²³µ°±−≤≥█░“”…",
-        ["x", "chi", "^2", "^3", "u", " deg", "+-", "-", "<=", ">=", "#", ".", '"', '"', "..."],
+        "×χ²³µ°±−≤≥█░“”…√",
+        ["x", "chi", "^2", "^3", "u", " deg", "+-", "-", "<=", ">=", "#", ".", '"', '"', "...", "rt"],
         strict=True,
     )
 )

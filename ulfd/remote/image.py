@@ -89,6 +89,14 @@ class Image:
         known = {name: volume(data, orders[name]) for name, data in wanted.items() if data is not None}
         write_image_set(Path(path), volume(self.data, 3), self._provenance(), known, self.track if maps else None)
 
+    def save_report(self, path: str | os.PathLike[str]) -> None:
+        """Write its report as one HTML file: its slices, the head's movement, the noise, the check and its origin."""
+        from ulfd.formats.report.subject_page import write_subject_report
+        from ulfd.volumes import Volume
+
+        image, room = Volume(self.data, self.affine), self._description.get("room")
+        write_subject_report(Path(path), image, self.maps, self.track, self._provenance(), room)
+
 
 def image_from(description: Json, payload: bytes | None) -> Image:
     """Make an `Image` from the two frames of an image message, which docs/subscribing.md describes."""

@@ -75,13 +75,14 @@ class View(NamedTuple):
 
     def contour(self, axes: Axes, plane: np.ndarray, field: Field, level: float, **style: Any) -> None:
         """Draw the line on a `plane` along which `field` equals `level`."""
-        axes.contour(*np.moveaxis(self.projected(plane), -1, 0), _on_plane(field, plane), [level], **style)
+        axes.contour(*np.moveaxis(self.projected(plane), -1, 0), on_plane(field, plane), [level], **style)
 
 
 VIEWS = (View("from above", 0, 1, 2), View("from behind", 0, 2, 1), View("from the right", 1, 2, 0))
 
 
-def _on_plane(field: Field, plane: np.ndarray) -> np.ndarray:
+def on_plane(field: Field, plane: np.ndarray) -> np.ndarray:
+    """The values of a `field` at the points of a `plane`."""
     return field(plane.reshape(-1, 3)).reshape(plane.shape[:2])
 
 
@@ -98,14 +99,14 @@ def save_png(figure: Figure, path: Path) -> None:
         partial.write_bytes(png_bytes(figure))
 
 
-def sampler(data: np.ndarray, to_index: Field) -> Field:
-    """A function that interpolates the volume `data` by cubic splines at points (N, 3) of the array frame.
+def sampler(data: np.ndarray, to_index: Field, order: int = 3) -> Field:
+    """A function that interpolates the volume `data` by splines of this `order` at points (N, 3) of the array frame.
 
     `to_index` takes those points to the volume's indices. Outside the volume, and where an index is NaN, the value is
     0.
     """
-    smooth = ndimage.spline_filter(data.astype(float), mode="nearest")
-    return lambda r: ndimage.map_coordinates(smooth, np.nan_to_num(to_index(r), nan=-9).T, prefilter=False)
+    smooth = ndimage.spline_filter(data.astype(float), order, mode="nearest") if order > 1 else data
+    return lambda r: ndimage.map_coordinates(smooth, np.nan_to_num(to_index(r), nan=-9).T, order=order, prefilter=False)
 
 
 def three_slices(
@@ -122,7 +123,7 @@ def three_slices(
     middle = (array.positions.max(axis=0) + array.positions.min(axis=0) + 2 * centre) / 4
     reach = max(np.abs(array.positions - middle).max() + 0.015, np.abs(centre - middle).max() + 0.1)
     planes = [view.plane(centre, middle, reach, _PIXELS) for view in VIEWS]
-    images = [_on_plane(field, plane) for plane in planes]
+    images = [on_plane(field, plane) for plane in planes]
     top = float(np.nanquantile(images, 0.999))
     for axes, view, plane, image in zip(figure.subplots(1, 3, gridspec_kw=margins), VIEWS, planes, images, strict=True):
         shown = view.show(axes, plane, image, "viridis" if label else "gray", vmax=top)
@@ -212,15 +213,16 @@ def comparison_figure(images: Mapping[str, Volume], centre: np.ndarray, middle: 
     """
     figure = Figure(figsize=(9, 3.25 * len(images)), layout="constrained")
     for row, (title, volume) in zip(figure.subfigures(len(images), squeeze=False)[:, 0], images.items(), strict=True):
-        field, top = _volume_sampler(volume), 1.3 * np.quantile(volume.data[volume.data > 0], 0.97)
+        field, top = volume_sampler(volume), 1.3 * np.quantile(volume.data[volume.data > 0], 0.97)
         row.suptitle(title, parse_math=False)
         for axes, view in zip(row.subplots(1, 3), VIEWS, strict=True):
             plane = view.plane(centre, middle, _COMPARED_REACH, _COMPARED_PIXELS)
-            view.show(axes, plane, _on_plane(field, plane), "gray", vmax=top)
+            view.show(axes, plane, on_plane(field, plane), "gray", vmax=top)
             axes.set(xlabel=f"{view.labels['xlabel']}, {view.name}", ylabel=view.labels["ylabel"])
     return figure
 
 
-def _volume_sampler(volume: Volume) -> Field:
+def volume_sampler(volume: Volume, order: int = 3) -> Field:
+    """The same as `sampler`, for a volume that has an affine."""
     inverse = np.linalg.inv(volume.affine)
-    return sampler(volume.data, lambda r: r @ inverse[:3, :3].T + inverse[:3, 3])
+    return sampler(volume.data, lambda r: r @ inverse[:3, :3].T + inverse[:3, 3], order)

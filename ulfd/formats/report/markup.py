@@ -17,7 +17,8 @@ header { padding: .2rem 1.2rem; border-left: .5rem solid; border-radius: .3rem; 
 .rejected { background: #fff5f5; border-color: #c92a2a; }
 h1 { margin: .6rem 0 0; } h2 { margin: 1.8rem 0 .4rem; }
 th, td { text-align: left; vertical-align: top; padding: .15rem 1.2rem .15rem 0; overflow-wrap: anywhere; }
-th { white-space: nowrap; } img { max-width: 100%; } footer { margin-top: 2rem; color: #5c636a; }
+@media (min-width: 40rem) { th { white-space: nowrap; } } th { overflow-wrap: normal; }
+img { max-width: 100%; } footer { margin-top: 2rem; color: #5c636a; }
 """
 
 
