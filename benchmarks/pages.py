@@ -1,30 +1,39 @@
 """The daemon and `ulfd web` under ten open pages, one of them stalled. Run it on an idle machine, with Chromium."""
 
-import shutil
+import json
 import socket
 import sys
+import tempfile
 import time
+import timeit
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
+from functools import partial
+from pathlib import Path
 
 import numpy as np
 import psutil
-from playwright.sync_api import Browser, Page, sync_playwright
+from playwright.sync_api import Browser, Page
 
 from common import ROOT, row, run
 from endurance import started
+from ulfd.daemon.config import SequenceSettings
+from ulfd.daemon.store.salvage import bare_record
+from ulfd.formats.checksums import sealed
 
 sys.path.insert(0, str(ROOT / "tests"))
 from control_room import Web
+from control_room import chromium as browser
 from rig import PATIENCE, SMALL_SCANNER, Rig
 
 SCANNER = SMALL_SCANNER | {"readout": {"samples": "demodulated"}}
-
-
-@contextmanager
-def browser() -> Iterator[Browser]:
-    with sync_playwright() as playwright:
-        yield playwright.chromium.launch(executable_path=shutil.which("chromium"), args=["--disable-gpu"])
+TYPE = """(text) => new Promise((done) => {
+  const [box, began] = [document.getElementById("find-label"), performance.now()];
+  const observer = new MutationObserver(() => done(performance.now() - began));
+  observer.observe(document.getElementById("found"), {childList: true});
+  box.value = text;
+  box.dispatchEvent(new Event("input", {bubbles: true}));
+})"""
 
 
 @contextmanager
@@ -88,5 +97,34 @@ def memory() -> None:
         row(case, f"{before:.1f} → {after:.1f} MB", "flat")
 
 
+def search() -> None:
+    """The stored scans are records without shots. Each time is from the key press until the page shows the count."""
+    times = {}
+    for count in (100, 10_000):
+        with tempfile.TemporaryDirectory() as folder, browser() as chromium:
+            for number in range(1, count + 1):
+                fields = {
+                    "state": "done",
+                    "subject": f"{number % 50:02d}",
+                    "label": f"task {number % 100}",
+                    "setup": "a",
+                }
+                record = bare_record(f"scan-{number:06d}", SequenceSettings(), **fields, created=number * 3600.0)
+                (scan := Path(folder) / "store/scans" / record.id).mkdir(parents=True)
+                record = record.model_copy(update={"kind": "calibration", "outcome": "rejected"})
+                text = json.dumps(sealed(json.loads(record.model_dump_json())), indent=1)
+                for name in ("scan.json", "scan.json.copy"):
+                    (scan / name).write_text(text)
+            with Rig(Path(folder)) as rig, Web(rig.folder, rig.endpoint) as web:
+                page = chromium.new_page()
+                page.goto(web.url)
+                page.wait_for_selector(f"text={count} in all", timeout=1000 * PATIENCE)
+                typed = [page.evaluate(TYPE, "task 42" * (turn % 2 == 0)) for turn in range(20)]
+                asked = timeit.repeat(partial(rig.client.history, label="task 42"), number=1, repeat=7)
+                times[count] = np.median(typed), 1e3 * np.median(asked)
+    for name, few, many in zip(("on the page", "by `Client.history`"), *times.values(), strict=True):
+        row(f"a search {name}, among 100 / 10,000 scans", f"{few:.0f} / {many:.0f} ms: {many / few:.1f}", "quick")
+
+
 if __name__ == "__main__":
-    run(pace, memory)
+    run(pace, memory, search)

@@ -87,10 +87,35 @@ def test_a_token_is_needed_and_read_only_allows_no_action(tmp_path):
         assert {asked(web, path).status for path in ("/", "/api/state", "/?token=wrong", "/?token=%ff")} == {401}
         welcome = asked(web, f"/?token={TOKEN}")
         cookie = welcome.getheader("Set-Cookie")
-        assert (welcome.status, welcome.getheader("Location")) == (303, "/") and "HttpOnly" in cookie
+        assert (welcome.status, welcome.getheader("Location")) == (303, "./") and "HttpOnly" in cookie
         assert json.loads(asked(web, Cookie=cookie.split(";")[0]).text)["is_read_only"]
         assert "read-only" in pressed(web, Authorization=f"Bearer {TOKEN}").text
         assert TOKEN not in web.log.read_text()
+
+
+def test_a_proxy_that_ulfd_was_not_told_of_lets_nobody_in(web):
+    assert "--url" in asked(web, X_Forwarded_For="192.0.2.7").text
+
+
+def test_a_refusal_names_the_rule_and_not_its_pattern(web):
+    refusal = pressed(web, '{"action": "scan", "label": "a\\tb"}').text
+    assert "Type it on one line" in refusal and "^" not in refusal
+    assert asked(web, "/api/history?since=nan").status == asked(web, "/api/quality?days=x").status == 400
+
+
+@pytest.mark.slow
+def test_a_proxy_may_keep_its_prefix_and_give_its_own_host(tmp_path):
+    (tmp_path / "token").write_text(TOKEN)
+    options = "--url", "HTTPS://Lab.Example:443/meg/ulfd", "--token-file", tmp_path / "token"
+    with Web(tmp_path, free_endpoint(), *options) as web:
+        assert "https://lab.example/meg/ulfd/?token=" in web.log.read_text()
+        assert asked(web, f"/meg/ulfd?token={TOKEN}").getheader("Location") == f"/meg/ulfd/?token={TOKEN}"
+        known = {"Authorization": f"Bearer {TOKEN}"}
+        assert {asked(web, f"{prefix}/main.js", **known).status for prefix in ("", "/meg/ulfd")} == {200}
+        assert asked(web, "/meg/ulfd/api/state").status == 401
+        assert pressed(web, Origin="https://lab.example", **known).status == 504
+        assert pressed(web, Origin="https://lab.example:8443", **known).status == 403
+    assert "such as https://" in command("web", "--url", "lab.example/ulfd", status=2).stderr
 
 
 @pytest.mark.slow

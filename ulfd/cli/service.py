@@ -50,12 +50,18 @@ def web(
     ] = None,
     name: Annotated[list[str] | None, typer.Option(help="Another host name that the page goes by; repeatable.")] = None,
     read_only: Annotated[bool, typer.Option("--read-only", help="Show everything, but allow no action.")] = False,
+    url: Annotated[
+        str | None,
+        typer.Option(
+            metavar="ADDRESS", help="Where a reverse proxy offers the page, such as https://lab.example/ulfd/"
+        ),
+    ] = None,
 ) -> None:
     """Serve the control-room page until Ctrl-C or SIGTERM."""
     from ulfd.web.server import serve as serve_page
 
     start_logging()
-    serve_page(endpoint, keys, host, port, token_file, tuple(name or ()), read_only)
+    serve_page(endpoint, keys, host, port, token_file, tuple(name or ()), read_only, url)
 
 
 def keys(

@@ -3,7 +3,7 @@
 import secrets
 from collections.abc import Awaitable, Callable
 from dataclasses import dataclass
-from urllib.parse import urlsplit
+from urllib.parse import SplitResult, urlsplit
 
 from aiohttp import web
 
@@ -19,6 +19,7 @@ _HEADERS = {
     "Cache-Control": "no-store",
 }
 _COOKIE_AGE = 400 * 86400
+_PROXY_HEADERS = ("Forwarded", "X-Forwarded-For", "X-Forwarded-Host", "X-Real-IP")
 
 
 @dataclass(frozen=True)
@@ -26,13 +27,20 @@ class Guard:
     """Decides which HTTP requests are let through.
 
     `port` is the page's own. If there is a `token`, every request needs it. `names` are the host names under which the
-    page may be asked for, besides loopback's. With `is_read_only`, no action is allowed.
+    page may be asked for, besides loopback's. With `is_read_only`, no action is allowed. `public` is the address
+    under which a reverse proxy offers the page, if one does.
     """
 
     port: int
     token: str | None = None
     names: tuple[str, ...] = ()
     is_read_only: bool = False
+    public: SplitResult | None = None
+
+    @property
+    def prefix(self) -> str:
+        """The path under which the proxy offers the page, without a slash at its end."""
+        return self.public.path.rstrip("/") if self.public else ""
 
     def install(self, app: web.Application) -> None:
         """Have `app` check every request, and give every response the headers that keep other sites out."""
@@ -41,7 +49,11 @@ class Guard:
         async def check(request: web.Request, handler: Handler) -> web.StreamResponse:
             self._check_host(request)
             self._check_site(request)
-            if welcome := self._check_token(request):
+            if self.prefix and request.path == self.prefix:
+                # Without the slash, the page's relative addresses would leave the prefix.
+                raise web.HTTPPermanentRedirect(request.rel_url.with_path(f"{self.prefix}/").with_query(request.query))
+            # A response is a mapping, and before aiohttp 3.11 an empty one counts as false.
+            if (welcome := self._check_token(request)) is not None:
                 return welcome
             if request.method not in ("GET", "HEAD"):
                 self._check_action(request)
@@ -60,16 +72,23 @@ class Guard:
             host = urlsplit("//" + request.headers.get("Host", "")).hostname or ""
         except ValueError:
             host = ""
+        # A proxy connects from loopback, and may give that as the host, so it would let anybody in.
+        if self.token is None and any(name in request.headers for name in _PROXY_HEADERS):
+            raise web.HTTPForbidden(text="Behind a proxy, ulfd web must be told its address. Start it with --url.")
         if not (is_loopback(host) or host in map(str.lower, self.names) or (self.token and is_address(host))):
-            raise web.HTTPForbidden(text="ulfd web does not go by that name. Start it with --name, or use its address.")
+            raise web.HTTPForbidden(text="ulfd web does not go by that name. Start it with --name or --url.")
 
     def _check_site(self, request: web.Request) -> None:
         host = request.host.lower()
         origin, site = request.headers.get("Origin"), request.headers.get("Sec-Fetch-Site", "none")
-        is_own = origin is None or origin.lower() in (f"http://{host}", f"https://{host}")
-        is_link_to_page = request.path == "/" and request.headers.get("Sec-Fetch-Dest") == "document"
+        own = (f"{self.public.scheme}://{self.public.netloc}",) if self.public else ()
+        is_own = origin is None or origin.lower() in (f"http://{host}", f"https://{host}", *own)
+        is_link_to_page = self._is_page(request) and request.headers.get("Sec-Fetch-Dest") == "document"
         if not is_own or (site not in ("none", "same-origin") and not is_link_to_page):
             raise web.HTTPForbidden(text="Another site's page may not use ulfd web. Open its own address.")
+
+    def _is_page(self, request: web.Request) -> bool:
+        return request.path in ("/", self.prefix, f"{self.prefix}/")
 
     def _check_token(self, request: web.Request) -> web.Response | None:
         """A link's token goes into a cookie, and so out of the address bar."""
@@ -77,10 +96,11 @@ class Guard:
             return None
         # Cookies are shared among a host's ports.
         cookie = f"ulfd-{self.port}"
-        if request.path == "/" and self._is_token(request.query.get("token", "")):
-            welcome = web.Response(status=303, headers={"Location": "/"})
-            welcome.set_cookie(cookie, self.token, max_age=_COOKIE_AGE, httponly=True, samesite="Lax")
-            return welcome
+        if self._is_page(request) and self._is_token(request.query.get("token", "")):
+            # With no Path, the browser sends it only below the page's own, whatever prefix a proxy has given that.
+            secure = "; Secure" * (request.headers.get("X-Forwarded-Proto") == "https")
+            kept = f"{cookie}={self.token}; Max-Age={_COOKIE_AGE}; HttpOnly; SameSite=Lax{secure}"
+            return web.Response(status=303, headers={"Location": "./", "Set-Cookie": kept})
         bearer = request.headers.get("Authorization", "").removeprefix("Bearer ")
         if not (self._is_token(request.cookies.get(cookie, "")) or self._is_token(bearer)):
             raise web.HTTPUnauthorized(text="This page needs a token. Open the link that `ulfd web` printed.")

@@ -38,6 +38,7 @@ class View:
     heard: float = -np.inf
     keys: dict[str, str] = field(default_factory=dict)
     history: Json = field(default_factory=lambda: {"scans": [], "calibrations": []})
+    quality: list[Json] = field(default_factory=list)
     helmet: Json | None = None
     noise: tuple[Json, np.ndarray] | None = None
     preview: tuple[str, str] | None = None
@@ -109,7 +110,7 @@ class Monitor:
                     if self._stopping.is_set():
                         return
                     if event["topic"] in self._series:
-                        shown = ("boot", "scan_id", "lines", "predicted_error_m", "shift_m", "turn_deg")
+                        shown = ("boot", "scan_id", "lines", "predicted_error_m", "moved_m")
                         self._series[event["topic"]].append({key: event[key] for key in shown if key in event})
 
 
@@ -117,7 +118,7 @@ def _refreshed(view: View, client: Client) -> View:
     status, heard = with_conditions(client.status()), time.monotonic()
     scan, running = status["scan"] or {}, running_scan(status)
     # Damage to the store can change the entry of any scan.
-    damage = (status["alarm"] or {}).get("kind") == "damaged" and status["alarm"]["time"]
+    damage = next((each["time"] for each in status["conditions"] if each["id"] == "damaged"), None)
     versions = {
         "history": [
             scan.get("id"),
@@ -126,6 +127,7 @@ def _refreshed(view: View, client: Client) -> View:
             (status["calibration"] or {}).get("id"),
             damage,
         ],
+        "quality": [status.get("quality_entries")],
         "helmet": [status["hardware"]["channels"]],
         "noise": [status.get("noise_source")],
         "preview": [scan.get("id"), status.get("preview_lines")],
@@ -134,6 +136,10 @@ def _refreshed(view: View, client: Client) -> View:
     changed = {part for part in keys if keys[part] != view.keys.get(part)}
     if "history" in changed:
         view = replace(view, history=client.history())
+    if "quality" in changed:
+        # A daemon that was started anew may have another store.
+        known = view.quality if view.status and view.status["boot"] == status["boot"] else []
+        view = replace(view, quality=known + client.quality(len(known)) if status.get("quality_entries") else [])
     # An older daemon refuses both of these, and any daemon refuses the second until it has measured the noise.
     if "helmet" in changed:
         view = replace(view, helmet=None)

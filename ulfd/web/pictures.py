@@ -3,17 +3,16 @@
 import base64
 
 import numpy as np
-from nibabel.affines import apply_affine
 
 from ulfd.errors import RequestRefused
+from ulfd.formats.results import movement
 from ulfd.formats.results.map_names import meaning_of
-from ulfd.model.poses import as_poses
+from ulfd.model.poses import Track
 from ulfd.remote.image import Image
 from ulfd.remote.messages import Json
+from ulfd.volumes import Volume
 
 _MOST_POINTS = 400
-# In metres below the crown.
-_BRAIN_DEPTH = 0.14
 
 
 def picture(image: Image) -> Json:
@@ -24,9 +23,8 @@ def picture(image: Image) -> Json:
     """
     data, bright = _bright(image)
     top = _top(data[bright])
-    points = apply_affine(image.affine, np.argwhere(bright) if bright.any() else np.array([data.shape]) / 2)
+    points, is_upper = movement.head_points(Volume(data, image.affine))
     centre = points.mean(axis=0)
-    is_upper = points[:, 2] > np.quantile(points[:, 2], 0.995) - _BRAIN_DEPTH
     focus = points[is_upper].mean(axis=0) if image.calibration_id else centre
     return {
         "scan_id": image.scan_id,
@@ -42,7 +40,7 @@ def picture(image: Image) -> Json:
         "centre_m": centre.tolist(),
         "focus_m": focus.tolist(),
         "voxels": base64.b64encode(np.clip(data / top * 255, 0, 255).astype(np.uint8).tobytes()).decode(),
-        "track": _track(image.track.transforms, focus) if image.track else None,
+        "track": _track(image.track, points[is_upper]) if image.track else None,
         "is_denoised": image.provenance["denoised"],
         "maps": [{"name": name, "title": _title(image, name)} for name in image.maps],
     }
@@ -85,7 +83,7 @@ def map_picture(image: Image, name: str) -> Json:
 def _bright(image: Image) -> tuple[np.ndarray, np.ndarray]:
     """The image's voxels, and a mask of those that show the object."""
     data = np.nan_to_num(image.data, posinf=0)
-    return data, data > 0.25 * np.quantile(data, 0.99)
+    return data, movement.bright_voxels(data)
 
 
 def _top(values: np.ndarray) -> float:
@@ -93,9 +91,8 @@ def _top(values: np.ndarray) -> float:
     return float(1.15 * np.quantile(values, 0.97)) if values.size else 1.0
 
 
-def _track(transforms: np.ndarray, centre: np.ndarray) -> list[Json]:
-    """The head's shift and turn since the first line, in the form of `pose` messages, for a limited number of lines."""
-    poses = as_poses(transforms @ np.linalg.inv(transforms[0]), centre)
-    shifts, turns = np.linalg.norm(poses.reshape(-1, 2, 3), axis=2).T
-    lines = np.unique(np.linspace(0, len(poses) - 1, _MOST_POINTS).astype(int)).tolist()
-    return [{"lines": line + 1, "shift_m": shifts[line], "turn_deg": np.degrees(turns[line])} for line in lines]
+def _track(track: Track, points: np.ndarray) -> list[Json]:
+    """The head's movement in the form of `pose` messages: the largest in each of a limited number of runs of lines."""
+    curve = movement.movement_by_line(track, points)
+    peaks = (run[curve[run].argmax()] for run in np.array_split(np.arange(len(curve)), min(len(curve), _MOST_POINTS)))
+    return [{"lines": int(line) + 1, "moved_m": float(curve[line])} for line in peaks]

@@ -2,8 +2,10 @@
 
 import asyncio
 import json
+import math
 import re
 import tempfile
+import time
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from functools import lru_cache
@@ -19,7 +21,9 @@ from ulfd.formats.results.map_names import meaning_of
 from ulfd.remote.client import Client, pose_of
 from ulfd.remote.image import Image
 from ulfd.remote.messages import running_scan
+from ulfd.remote.quality import as_csv, trends
 from ulfd.remote.requests import Abort, Action, GetReport, GetScan, request_class
+from ulfd.remote.search import Search
 from ulfd.web.guard import Guard, Handler
 from ulfd.web.monitor import Monitor
 from ulfd.web.pictures import map_picture, picture
@@ -41,6 +45,7 @@ _REFUSALS = {"bad_request": 400, "not_found": 404, "busy": 409}
 _REPORT_POLICY = "sandbox; default-src 'none'; img-src data:; style-src 'unsafe-inline'; frame-ancestors 'none'"
 _TIMEOUT, _STALLED_AFTER = 10.0, 60.0
 _PIECE_BYTES, _KEPT_IMAGES, _LARGEST_ACTION = 2**18, 4, 2**14
+_DATES, _MOST_UNUSUAL = ("since", "until"), 10
 
 
 @web.middleware
@@ -72,16 +77,23 @@ class Routes:
         app = web.Application(client_max_size=_LARGEST_ACTION)
         self._guard.install(app)
         app.middlewares.append(_errors_as_text)
-        app.router.add_get("/api/state", self._state)
-        app.router.add_get("/api/history", self._history)
-        app.router.add_get("/api/helmet", self._helmet)
-        app.router.add_get("/api/noise", self._noise)
-        app.router.add_get("/api/preview", self._preview)
-        app.router.add_get("/api/image/{id}", self._image)
-        app.router.add_get("/api/image/{id}/{map}", self._image)
-        app.router.add_post("/api/action", self._action)
-        app.router.add_get(r"/files/{id:[a-z]+-[0-9]+}/{name}", self._download, allow_head=False)
-        app.router.add_get(r"/{name:[\w.-]*}", self._page)
+        routes = {
+            "/api/state": self._state,
+            "/api/history": self._history,
+            "/api/quality": self._quality,
+            "/api/helmet": self._helmet,
+            "/api/noise": self._noise,
+            "/api/preview": self._preview,
+            "/api/image/{id}": self._image,
+            "/api/image/{id}/{map}": self._image,
+            "/files/quality.csv": self._quality_table,
+        }
+        # A proxy may pass its prefix on, or take it off. The longer paths are tried first.
+        for prefix in sorted({self._guard.prefix, ""}, reverse=True):
+            app.router.add_routes(web.get(prefix + path, handler) for path, handler in routes.items())
+            app.router.add_post(prefix + "/api/action", self._action)
+            app.router.add_get(prefix + r"/files/{id:[a-z]+-[0-9]+}/{name}", self._download, allow_head=False)
+            app.router.add_get(prefix + r"/{name:[\w.-]*}", self._page)
         return app
 
     async def _in_lane(self, lane: str, work: Callable[[Client], Result]) -> Result:
@@ -101,13 +113,50 @@ class Routes:
         return web.json_response(self._monitor.state() | {"is_read_only": self._guard.is_read_only})
 
     async def _history(self, request: web.Request) -> web.Response:
-        """The last `count` scans."""
-        history, count = self._monitor.view.history, request.query.get("count", "")
-        shown = max(int(count), 1) if count.isdecimal() and len(count) < 9 else 20
-        kept = ("id", "created", "accepted", "predicted_error_m", "drift_from_previous_m", "in_force", "same_setup")
-        calibrations = [{key: entry[key] for key in kept} for entry in history["calibrations"]]
-        scans = history["scans"]
-        return web.json_response({"scans": scans[-shown:], "total": len(scans), "calibrations": calibrations})
+        """The last `count` scans of those that the search finds, and the last so many `calibrations`."""
+        history, query = self._monitor.view.history, request.query
+        search = Search(query.get("subject", ""), query.get("label", ""), *(_number(request, key) for key in _DATES))
+        found = search.among(history["scans"])
+        scans = found[-max(int(_number(request, "count") or 20), 1) :]
+        every, count = history["calibrations"], max(int(_number(request, "calibrations") or 5), 1)
+        in_force = next((entry["id"] for entry in every if entry["in_force"]), None)
+        usable = [entry["id"] for entry in every if entry["accepted"] and entry["same_setup"]]
+        return web.json_response(
+            {
+                "scans": scans,
+                "found": len(found),
+                "total": len(history["scans"]),
+                "calibrations": [entry for entry in every[:-count] if entry["in_force"]] + every[-count:],
+                "total_calibrations": len(every),
+                "earlier": next((each for each in reversed(usable) if not in_force or each < in_force), None),
+            }
+        )
+
+    async def _quality(self, request: web.Request) -> web.Response:
+        """The trend of each measure over the last `days`, with that of a `channel`'s noise, and what was unusual."""
+        days = _number(request, "days")
+        entries = [e for e in self._monitor.view.quality if not days or e["time"] > time.time() - days * 86400]
+        charts = [
+            {
+                "key": measure.key,
+                "title": measure.title,
+                "unit": measure.unit,
+                "last": measure.in_words(points[-1][1]),
+                "points": [(entry["time"], value * measure.scale, is_unusual) for entry, value, is_unusual in points],
+            }
+            for measure, points in trends(entries, request.query.get("channel"))
+        ]
+        unusual = [
+            {key: entry[key] for key in ("id", "kind", "time", "label")} | {"text": " ".join(entry["unusual"].values())}
+            for entry in entries
+            if entry["unusual"]
+        ]
+        return web.json_response({"entries": len(entries), "charts": charts, "unusual": unusual[-_MOST_UNUSUAL:]})
+
+    async def _quality_table(self, _: web.Request) -> web.Response:
+        text = await asyncio.wrap_future(self._lanes["files"].submit(as_csv, self._monitor.view.quality))
+        headers = {"Content-Disposition": 'attachment; filename="quality.csv"'}
+        return web.Response(text=text, content_type="text/csv", headers=headers)
 
     async def _helmet(self, _: web.Request) -> web.Response:
         return web.json_response(self._monitor.view.helmet)
@@ -183,6 +232,17 @@ class Routes:
         return response
 
 
+def _number(request: web.Request, name: str) -> float | None:
+    """The number that the request's query gives under this `name`, or None if it gives none."""
+    try:
+        number = float(request.query[name]) if request.query.get(name) else None
+    except ValueError:
+        number = math.nan
+    if number is not None and not math.isfinite(number):
+        raise InputError(f"{name} must be a number.")
+    return number
+
+
 def _act(client: Client, action: Action, scan_to_abort: object) -> str:
     """Send the action to the daemon, and return what to tell the operator."""
     # The page's question may have stood open while that scan ended and another began.
@@ -217,5 +277,7 @@ def _fetch_file(client: Client, identity: str, path: Path) -> None:
             pose_of(scan).save(path)
         case "calibration.json":
             save_calibration(client.calibration(id=identity), path.parent)
+        case "report.html" if identity.startswith("scan"):
+            client.image(identity).save_report(path)
         case "report.html":
             path.write_bytes(client.send(GetReport(identity))[1] or b"")

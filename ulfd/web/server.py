@@ -5,6 +5,7 @@ import secrets
 import socket
 from contextlib import closing
 from pathlib import Path
+from urllib.parse import SplitResult, urlsplit
 
 from aiohttp import web
 
@@ -16,6 +17,8 @@ from ulfd.web.guard import Guard
 from ulfd.web.monitor import Monitor
 from ulfd.web.routes import Routes
 
+_DEFAULT_PORTS = {"http": 80, "https": 443}
+
 
 def serve(
     endpoint: str | None,
@@ -25,11 +28,15 @@ def serve(
     token_file: Path | None,
     names: tuple[str, ...],
     is_read_only: bool,
+    url: str | None = None,
 ) -> None:
     """Serve the page at `host` and `port` for the daemon at `endpoint`, until SIGINT or SIGTERM.
 
     A page that other computers can reach needs a token. It comes from `token_file`, or else is made up and printed.
+    `url` is the address under which a reverse proxy offers the page.
     """
+    public = _public_address(url) if url else None
+    names = (*names, public.hostname or "") if public else names
 
     def connect(timeout: float) -> Client:
         return Client(endpoint, keys=keys, timeout=timeout)
@@ -43,10 +50,13 @@ def serve(
         port = listener.getsockname()[1]
         own_names = () if is_loopback(host) else (host, socket.gethostname())
         monitor = Monitor(connect)
-        app = Routes(monitor, connect, Guard(port, token, (*names, *own_names), is_read_only)).application()
+        app = Routes(monitor, connect, Guard(port, token, (*names, *own_names), is_read_only, public)).application()
         shown = socket.gethostname() if host in ("0.0.0.0", "::") else f"[{host}]" if ":" in host else host
-        link = f"http://{shown}:{port}/" + (f"?token={'TOKEN' if token_file else token}" if token else "")
+        link = public.geturl() if public else f"http://{shown}:{port}/"
+        link += f"?token={'TOKEN' if token_file else token}" if token else ""
         print(f"The {'read-only ' * is_read_only}page for the daemon at {endpoint} is at {link}", flush=True)
+        if public:
+            print(f"The proxy should pass its requests on to http://{shown}:{port}/", flush=True)
         if token_file:
             print(f"For TOKEN, put what {token_file} holds.", flush=True)
         if not is_loopback(host):
@@ -54,6 +64,23 @@ def serve(
         monitor.start()
         with closing(monitor):
             web.run_app(app, sock=listener, print=None, access_log=None, shutdown_timeout=1)
+
+
+def _public_address(url: str) -> SplitResult:
+    """The `url` as a browser writes it: in lower case but for its path, with no default port, and ending in a slash."""
+    try:
+        parts = urlsplit(url.strip())
+        port = parts.port
+    except ValueError:
+        parts, port = urlsplit(""), None
+    is_plain = re.fullmatch(r"(/[\w.~-]+)*/?", parts.path, re.ASCII) and not (parts.query or parts.username)
+    if not (parts.scheme in _DEFAULT_PORTS and parts.hostname and is_plain):
+        raise InputError(
+            f"--url {url} is not an address that the page can have. Give what people will type into their browser, "
+            "such as https://lab.example/ulfd/"
+        )
+    place = parts.netloc.lower().removesuffix(f":{port}" if port == _DEFAULT_PORTS[parts.scheme] else "")
+    return SplitResult(parts.scheme, place, f"{parts.path.rstrip('/')}/", "", "")
 
 
 def _read_token(path: Path) -> str:

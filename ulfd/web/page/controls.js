@@ -3,9 +3,12 @@
 // request without fields, and can be pressed whenever the page is live.
 
 import { byId, offer, say } from "./elements.js";
+import { keepFocus } from "./focus.js";
 import { ask, Refusal } from "./server.js";
 
 const BUTTONS = byId("controls").querySelectorAll("button");
+
+const TYPED = ["label", "subject", "session"];
 
 let state = null;
 let isAsking = false;
@@ -19,12 +22,14 @@ function answer(text, isTrouble = false) {
   fading = setTimeout(() => say("answer", ""), isTrouble ? 60e3 : 8e3);
 }
 
-async function act(action) {
+export async function act(action) {
   isAsking = true;
   enable();
   try {
     const options = { method: "POST", headers: { "Content-Type": "application/json" }, body: JSON.stringify(action) };
     answer((await ask("action", options)).message);
+    // What was typed for this scan must not pass to the next person.
+    for (const name of TYPED) if (name in action && byId(name).value === action[name]) byId(name).value = "";
   } catch (error) {
     answer(error instanceof Refusal ? `Refused: ${error.message}` : "No answer came. See above whether it was done.", true);
   }
@@ -37,7 +42,10 @@ function afterAsking(question, verb, action) {
   say("question-text", question);
   say("agree", verb);
   dialog.returnValue = "no";
-  dialog.onclose = () => dialog.returnValue === "yes" && act(action);
+  dialog.onclose = () => {
+    keepFocus();
+    if (dialog.returnValue === "yes") act(action);
+  };
   dialog.showModal();
 }
 
@@ -51,7 +59,7 @@ function abort() {
   afterAsking(question, "Abort", { action: "abort", id });
 }
 
-const whose = () => ({ label: byId("label").value, subject: byId("subject").value, session: byId("session").value });
+const whose = () => Object.fromEntries(TYPED.map((name) => [name, byId(name).value]));
 
 function scan() {
   const action = { action: "scan", ...whose(), protocol: byId("protocol").value || null };
@@ -59,12 +67,23 @@ function scan() {
   else afterAsking("No calibration is in force, so the image will have no coordinates. Scan anyway?", "Scan", action);
 }
 
+function pauseOrResume() {
+  if (state.status.pause) act({ action: "resume" });
+  else act({ action: "pause" });
+}
+
+function resumeAnyway() {
+  afterAsking("Go on wherever the head lies? The image will probably be suspect.", "Resume anyway", { action: "resume", anyway: true });
+}
+
 function enable() {
   const isFree = Boolean(state) && !isAsking;
   // The rebuilding of a damaged file gives way to new work.
   const isMending = isFree && state.status.state === "processing" && !state.running;
   const isIdle = isMending || (isFree && state.status.state === "idle");
+  const pause = state?.status.pause;
   const allowed = {
+    pause: isFree && state.running?.kind === "subject" && state.running.state === "acquiring" && (!pause || pause.state === "paused"),
     scan: isIdle,
     locate: isIdle && state.status.last_image,
     calibrate: isIdle,
@@ -76,11 +95,16 @@ function enable() {
     const isAllowed = button.id in allowed ? allowed[button.id] : isFree;
     button.setAttribute("aria-disabled", String(!isAllowed));
   }
+  say("pause", pause ? "Resume" : "Pause");
+  byId("resume-anyway").hidden = !pause?.problem;
 }
 
 const PRESSES = {
   scan,
   abort,
+  pause: pauseOrResume,
+  "resume-anyway": resumeAnyway,
+  check: () => act({ action: "check", label: byId("label").value }),
   locate: () => act({ action: "locate", ...whose() }),
   calibrate: () => act({ action: "calibrate", label: byId("label").value }),
   rollback: () => rollBack(earlier),
@@ -91,15 +115,13 @@ for (const button of BUTTONS) {
   button.addEventListener("click", () => button.getAttribute("aria-disabled") === "false" && press());
 }
 
-// `latest` is null while the page is not live.
-export function showControls(latest, calibrations) {
-  state = latest;
+// `latest` is null while the page is not live. A rollback would return to the `earlierCalibration`.
+export function showControls(latest, earlierCalibration) {
+  [state, earlier] = [latest, earlierCalibration];
   if (state) {
     byId("controls").hidden = state.is_read_only;
     byId("read-only").hidden = !state.is_read_only;
     offer(byId("protocol"), [["", "every line"], ...(state.status.protocols ?? []).map((name) => [name, name])]);
-    const inForce = state.status.calibration?.id;
-    earlier = calibrations.findLast((each) => each.accepted && each.same_setup && (!inForce || each.id < inForce))?.id;
   }
   enable();
 }

@@ -33,10 +33,27 @@ export function offer(select, choices) {
   if (choices.some(([value]) => value === chosen)) select.value = chosen;
 }
 
+// Fills a list or a table's body with an element for each item. Only those whose item has changed are made anew, so that
+// the others keep their focus and their selected text. What has been opened stays open.
+export function showRows(id, items, make) {
+  const parent = byId(id);
+  const known = new Map([...parent.children].map((node) => [node.content, node]));
+  const wanted = items.map((item) => {
+    const content = JSON.stringify(item);
+    return known.get(content) ?? Object.assign(make(item), { content });
+  });
+  const opened = [...parent.querySelectorAll("details[open] > summary")].map(({ id }) => id);
+  for (const node of [...parent.children]) if (!wanted.includes(node)) node.remove();
+  wanted.forEach((node, i) => parent.children[i] === node || parent.insertBefore(node, parent.children[i] ?? null));
+  for (const summary of opened) byId(summary)?.parentNode.setAttribute("open", "");
+}
+
 export const mm = (metres, digits = 2) => `${(metres * 1e3).toFixed(digits)} mm`;
 export const clock = (seconds) => new Date(seconds * 1e3).toLocaleTimeString([], { hourCycle: "h23" });
 export const date = (seconds) =>
   new Date(seconds * 1e3).toLocaleString([], { dateStyle: "medium", timeStyle: "short", hourCycle: "h23" });
+
+export const day = (seconds) => new Date(seconds * 1e3).toLocaleDateString([], { dateStyle: "medium" });
 
 export function duration(seconds) {
   const [size, unit] = seconds < 120 ? [1, "s"] : seconds < 7200 ? [60, "min"] : seconds < 172800 ? [3600, "h"] : [86400, "days"];

@@ -4,9 +4,11 @@ import { showBanner, showNotLive } from "./banner.js";
 import { showCheck, showHelmet, showNoise, showRoom } from "./channels.js";
 import { showControls } from "./controls.js";
 import { byId } from "./elements.js";
-import { showHistory } from "./history.js";
+import { keepFocus } from "./focus.js";
+import { searched, showHistory } from "./history.js";
 import { chosenMap } from "./maps.js";
 import { showProgress } from "./progress.js";
+import { showQuality } from "./quality.js";
 import { ask, Part, Refusal } from "./server.js";
 import { showSlices } from "./slices.js";
 
@@ -18,12 +20,14 @@ let state = null;
 let heard = 0;
 let lastLive = null;
 let scansShown = 20;
+let calibrationsShown = 5;
 let chosenScan = null;
 
 const history = new Part(() => {
   showHistory(history.value, state?.is_read_only ?? true, view);
   show();
 });
+const quality = new Part(() => showQuality(quality.value));
 const [helmet, noise, picture, map] = [new Part(show), new Part(show), new Part(show), new Part(show)];
 
 function view(scanId) {
@@ -53,7 +57,10 @@ function show() {
   const { keys, status } = state;
   const wanted = wantedPicture(state);
   const channel = encodeURIComponent(byId("channel").value);
-  history.want(`${keys.history} ${scansShown} ${state.is_read_only}`, `history?count=${scansShown}`);
+  const found = `history?count=${scansShown}&calibrations=${calibrationsShown}&${searched()}`;
+  const trends = `quality?days=${byId("days").value}&channel=${channel}`;
+  history.want(`${keys.history} ${found} ${state.is_read_only}`, found);
+  quality.want(`${keys.quality} ${trends}`, trends);
   helmet.want(keys.helmet, "helmet");
   noise.want(`${keys.noise} ${channel}`, `noise?channel=${channel}`);
   picture.want(wanted.key, wanted.path);
@@ -62,7 +69,7 @@ function show() {
   map.want(`${wanted.key} ${mapName}`, mapName && `image/${wanted.scanId}/${mapName}`);
 
   showBanner(state);
-  showControls(state, history.value?.calibrations ?? []);
+  showControls(state, history.value?.earlier);
   showProgress(state, status.scan?.kind === "calibration" && !chosenScan ? null : shown);
   showSlices(shown, mapName && map.isCurrent ? map.value : null, picture.problem || wanted.absence);
   byId("follow").hidden = !chosenScan;
@@ -70,6 +77,7 @@ function show() {
   if (noise.isCurrent || !noise.value) showNoise(noise.value);
   showCheck(status.check);
   showRoom(status.room);
+  keepFocus();
 }
 
 function setLive(latest, problem) {
@@ -77,13 +85,13 @@ function setLive(latest, problem) {
   if (latest?.running && latest.running.id !== state?.running?.id) chosenScan = null;
   state = latest;
   document.body.classList.toggle("not-live", !state);
-  document.querySelector("main").inert = !state;
+  for (const part of document.querySelectorAll(".live")) part.inert = !state;
   if (state) {
     [heard, lastLive] = [Date.now(), state.time];
     show();
   } else {
     showNotLive(problem, lastLive);
-    showControls(null, []);
+    showControls(null, null);
   }
 }
 
@@ -106,6 +114,13 @@ document.addEventListener("visibilitychange", checkAge);
 setInterval(checkAge, 1000);
 byId("channel").addEventListener("change", show);
 byId("map").addEventListener("change", show);
+byId("days").addEventListener("change", show);
+byId("search").addEventListener("input", show);
+byId("search").addEventListener("submit", (event) => event.preventDefault());
+byId("older-calibrations").addEventListener("click", () => {
+  calibrationsShown *= 4;
+  show();
+});
 byId("follow").addEventListener("click", () => view(null));
 byId("older").addEventListener("click", () => {
   scansShown *= 3;

@@ -15,7 +15,7 @@ export function showProgress(state, picture) {
     const isWaiting = doing === "processing" || current.lines >= current.of;
     // Calibrating and locating stop when the error is small enough, so only the next fit can be foreseen.
     const until = scan.kind === "subject" ? "left" : "to the next fit";
-    const outlook = isWaiting ? "computing" : current.seconds_left ? `${duration(current.seconds_left)} ${until}` : "";
+    const outlook = state.status.pause ? state.status.pause.state : isWaiting ? "computing" : current.seconds_left ? `${duration(current.seconds_left)} ${until}` : "";
     say("progress-text", [`${current.lines} of ${current.of} lines`, doing !== "connecting" && outlook].filter(Boolean).join(", "));
     say("progress-detail", current.repeated ? `${current.repeated} shots were repeated.` : "");
   } else {
@@ -23,7 +23,7 @@ export function showProgress(state, picture) {
     say("progress-detail", scan?.finished ? `The last one: ${result(scan)}.` : "");
   }
   if (scan?.kind === "calibration" && (state.running || !picture?.track)) showError(state.provisional);
-  else if (state.running || !picture?.track) showMovement(state.pose, current?.of, "");
+  else if (state.running || !picture?.track) showMovement(state.running ? state.pose : [], current?.of, "");
   else showMovement(picture.track, null, picture.scan_id === scan?.id ? "up to" : `in ${picture.scan_id}, up to`);
 }
 
@@ -35,15 +35,13 @@ function showError(fits) {
   plot(byId("trend"), points.length ? chart : "It is drawn here after each fit of a calibration.");
 }
 
-function showMovement(poses, lines, whose) {
-  const most = (key) => Math.max(...poses.map((pose) => pose[key]));
-  const [shift, turn] = whose ? [most("shift_m"), most("turn_deg")] : [poses.at(-1)?.shift_m, poses.at(-1)?.turn_deg];
+// While a scan runs, its navigators give a rough figure. Afterwards only the image's own is shown.
+function showMovement(poses, lines, largest) {
+  const points = poses.filter((pose) => pose.moved_m !== undefined).map((pose) => [pose.lines, pose.moved_m * 1e3]);
+  const figure = largest ? Math.max(...points.map(([, moved]) => moved)) : points.at(-1)?.[1];
   say("trend-heading", "Head movement");
-  say("trend-now", poses.length ? `${whose || "now"} ${mm(shift, 1)} and ${turn.toFixed(1)}°` : "");
-  const series = [
-    { name: "shift", points: poses.map((pose) => [pose.lines, pose.shift_m * 1e3]) },
-    { name: "turn", points: poses.map((pose) => [pose.lines, pose.turn_deg]) },
-  ];
-  const chart = { series, xLabel: "lines", yLabel: "mm, degrees", xRange: [0, lines || poses.at(-1)?.lines] };
-  plot(byId("trend"), poses.length ? chart : "It is drawn here while a subject is scanned under a calibration.");
+  say("trend-now", points.length ? `${largest || "now about"} ${mm(figure / 1e3, 1)}` : "");
+  const series = [{ name: "at the point above the ears that moved most", points }];
+  const chart = { series, xLabel: "lines", yLabel: "mm", xRange: [0, lines || points.at(-1)?.[0]] };
+  plot(byId("trend"), points.length ? chart : "It is drawn here while a subject is scanned under a calibration.");
 }

@@ -57,9 +57,10 @@ function draw(view) {
   context.fillStyle = "#6cb8ff80";
   context.fillRect(Math.round((((point[across] - middle[across]) / reach + 1) * PIXELS) / 2), 0, 1, PIXELS);
   context.fillRect(0, Math.round(((1 - (point[up] - middle[up]) / reach) * PIXELS) / 2), PIXELS, 1);
-  Object.assign(context, { fillStyle: "#ffd04d", font: "16px system-ui, sans-serif" });
+  Object.assign(context, { fillStyle: "#ffd04d", shadowColor: "#000", shadowBlur: 4, font: "16px system-ui, sans-serif" });
   const words = picture.calibration_id ? [[4, PIXELS - 8, "left"], [PIXELS - 4, PIXELS - 8, "right"], [PIXELS / 2, 18, "center"]] : [];
   words.forEach(([x, y, textAlign], side) => Object.assign(context, { textAlign }).fillText(view.sides[side], x, y));
+  context.shadowBlur = 0;
 
   Object.assign(view.slider, { min: Math.round((middle[depth] - reach) * 1e3), max: Math.round((middle[depth] + reach) * 1e3) });
   view.slider.value = point[depth] * 1e3;
