@@ -28,6 +28,8 @@ MAX_UNREAD_BYTES = 16 * 2**20
 MAX_PLANNED_SHOTS = 20000
 # A calibration may stand only once it has this many central lines.
 FEWEST_SHOTS = 113
+# A subject's scan of this many lines is reconstructed in stages, of which the first need only its first shots.
+FEWEST_STAGED_LINES = 200
 # Fitting each chip's place takes memory as the square of their number.
 MAX_FITTED_CHIPS = 320
 # The entries of all the slices' normal matrices in one fit, which take 16 bytes each. A head has a third as many.

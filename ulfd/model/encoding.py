@@ -82,14 +82,22 @@ class Encoding:
 
         It includes the tilt of the precession axis, the crosstalk between channels and their gains.
         """
+        return self.received(self.bare_profiles(points))
+
+    def bare_profiles(self, points: np.ndarray) -> np.ndarray:
+        """The `profiles` (C, N) before the crosstalk and the gains, which `received` adds."""
         if self.state.uneven_decay is not None:
-            return self.profiles_with_gradient(points).value
-        return self._received(profiles(self.array, points, self.scanner.frame, self.fields.precession_axes(points)))
+            return self.bare_with_gradient(points).value
+        return profiles(self.array, points, self.scanner.frame, self.fields.precession_axes(points))
 
     def profiles_with_gradient(self, points: np.ndarray) -> Profiles:
         """The `profiles`, together with their derivatives by the position and by a tilt of the precession axis."""
-        parts = profiles_with_gradient(self.array, points, self.scanner.frame, self.fields.precession_axes(points))
-        value, axial, gradient = map(self._received, parts)
+        return Profiles(*map(self.received, self.bare_with_gradient(points)))
+
+    def bare_with_gradient(self, points: np.ndarray) -> Profiles:
+        """The `bare_profiles`, with their derivatives."""
+        axes = self.fields.precession_axes(points)
+        value, axial, gradient = profiles_with_gradient(self.array, points, self.scanner.frame, axes)
         if self.state.uneven_decay is not None:
             q = self.mapping.to_voxel(points)
             excess = monomials(scaled_voxels(q, self.scanner.matrix), 2) @ self.state.uneven_decay
@@ -128,7 +136,8 @@ class Encoding:
         lag = np.exp(-2j * np.pi * np.outer(self.fields.readout_warp(cycles(samples) / size), places - size // 2))
         return self.readout_factors(samples)[:, None] * to_kspace(np.eye(samples, dtype=complex), 1).T * lag
 
-    def _received(self, flux: np.ndarray) -> np.ndarray:
+    def received(self, flux: np.ndarray) -> np.ndarray:
+        """Add the crosstalk and the gains to the coils' `flux` (..., C, N), in place."""
         if self.array.leaks is not None:
             flux += self.array.leaks @ flux
         flux *= (self.scanner.gains * self.array.gains).astype(np.complex64)[:, None]

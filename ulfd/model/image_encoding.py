@@ -3,23 +3,26 @@
     y(slice, k) = Σ_p s(p) m(p) exp(−2πi k·q_p − i φ(p, k))
 
 The symbols are those of `encoding.py`, and the sum is over the voxels p of one slice. Each slice keeps only the
-combinations of channels that see it, which are called its *virtual coils*. Without concomitant fields φ is zero and the
-sum is an FFT. With them, its matrix is made anew for a few lines at a time, from φ as a polynomial in k.
+combinations of channels that see it, which are called its *virtual coils*. The sum is taken patch by patch, as
+`patches.py` describes, with the phase as a short series in k. Without concomitant fields φ is zero, and for many lines
+an FFT is quicker.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from copy import copy
 from dataclasses import dataclass, replace
-from functools import cached_property, reduce
-from operator import iadd
-from typing import Self
+from functools import cached_property
+from itertools import pairwise
+from typing import NamedTuple, Self
 
 import numpy as np
 from numpy.polynomial import chebyshev
 from scipy import fft, linalg, sparse
 
 from ulfd.model.encoding import Encoding
-from ulfd.model.kernels import phasors
+from ulfd.model.kernels import AT_ONCE, patch_sums
+from ulfd.model.lanes import WIDTH
+from ulfd.model.patches import SIDE, Patches
 from ulfd.model.polynomial import monomials
 from ulfd.model.scanner import ScanState
 from ulfd.parallel import thread_map
@@ -28,8 +31,15 @@ from ulfd.signal.scan import Scan
 
 # The share of the profiles' energy that the virtual coils may lose.
 _LOST = 0.004
-_POWERS = np.array([(i, degree - i) for degree in range(1, 6) for i in range(degree + 1)])
-_LINES_AT_ONCE = 64
+# A noise that changes the whitened profiles by this share costs the virtual coils at most as much again.
+_LIKE_NOISE = _LOST**0.5
+# The powers of k in the polynomial that stands for φ, and the rms error in turns that its series may leave of that.
+# Nearly all of that error is at the rim of k-space.
+_POWERS, _PHASE_ERROR = np.array([(i, degree - i) for degree in range(2, 6) for i in range(degree + 1)]), 2e-4
+# An FFT takes as long for each of its values as the patches do for so many pairs of a point and a line.
+_FFT_COST = 7
+# A patch has at least and at most so many voxels along each side.
+_PATCH_SIDES = 4, 16
 
 
 @dataclass(frozen=True)
@@ -66,22 +76,85 @@ class Domain:
         return np.where(np.isfinite(volumes), volumes, np.nanmedian(volumes))
 
 
-@dataclass(frozen=True)
-class _Slice:
-    """One slice of P points, with V virtual coils.
+class _PhaseSeries:
+    """The whole phase of any line at any point, in turns, as a sum of T products: terms(k) · weights(r).
 
-    points:   which of the operator's points are in this slice
-    coils:    (C, V), the matrix from the whitened channels to the virtual coils
-    profiles: (P, V), the virtual coils' profiles
-    phase:    (terms, P), each point's phase in turns, as a polynomial in k
-    folding:  (n₁ n₂, P), which adds each point to its place in the field of view. It is None unless an FFT can be used
+    Two terms are the plain phase encoding. The others are mixtures of the powers of k, in the order of their share in
+    φ at some `examples` (N, 3) of the points. In a gradient echo a constant term comes first, for φ₀.
     """
 
-    points: slice
+    def __init__(self, encoding: Encoding, scan: Scan, examples: np.ndarray) -> None:
+        self._fields, self._size = encoding.fields, np.array(scan.matrix[1:])
+        self._nodes = chebyshev.chebpts1(6)[np.argwhere(np.ones((6, 6)))] * self._size / 2
+        self._is_wound = bool(self._fields.echo_phase(examples).any())
+        axes, triangle = np.linalg.qr(self._powers(self._nodes))
+        along = self._fields.excess_phase(examples, self._nodes) @ axes
+        # The few points that lie far out, where φ is largest, must not decide the order.
+        along /= np.linalg.norm(along, axis=1, keepdims=True) + 1e-30
+        mixtures = np.linalg.eigh(along.T @ along)[1][:, ::-1][:, : None if self._fields.concomitance else 0]
+        self._to_terms = np.linalg.solve(triangle, mixtures) * np.sqrt(len(axes))
+        self._to_weights = axes @ mixtures / np.sqrt(len(axes)) / (2 * np.pi)
+
+    def lengths(self, weights: np.ndarray, starts: np.ndarray) -> np.ndarray:
+        """How many terms are needed by each run of the points with these `weights` (N, T), from its start on."""
+        plain = 2 + self._is_wound
+        powers = np.add.reduceat(weights[:, plain:] ** 2, starts) / np.diff(starts, append=len(weights))[:, None]
+        return np.asarray(plain + np.sum(np.cumsum(powers[:, ::-1], axis=1) > _PHASE_ERROR**2, axis=1))
+
+    def _powers(self, k: np.ndarray) -> np.ndarray:
+        return np.prod((2 * k / self._size)[:, None] ** _POWERS, axis=2)
+
+    def terms(self, k: np.ndarray, is_linear: bool = False) -> np.ndarray:
+        """The terms (L, T) of the lines at `k` (L, 2) cycles. If it `is_linear`, those of φ and φ₀ are zero."""
+        constant, curved = np.ones((len(k), int(self._is_wound))), self._powers(k) @ self._to_terms
+        return np.hstack([constant * (not is_linear), k / self._size, curved * (not is_linear)], dtype=np.float32)
+
+    def weights(self, points: np.ndarray, offsets: np.ndarray) -> np.ndarray:
+        """The weights (N, T) of the `points` (N, 3), which lie `offsets` (N, 2) voxels from the image's centre."""
+        weights = [self._fields.echo_phase(points)[:, None] / (2 * np.pi) % 1] if self._is_wound else []
+        weights.append(offsets)
+        if self._to_weights.size:
+            weights.append(self._fields.excess_phase(points, self._nodes) @ self._to_weights.astype(np.float32))
+        return np.hstack(weights, dtype=np.float32)
+
+
+@dataclass(frozen=True)
+class _Slice:
+    """One slice of P points, whose `patches` have R patterns, as V virtual coils see it.
+
+    coils:   (C, V), the matrix from the whitened channels to the virtual coils
+    weights: (R, V), the patterns' weights in the virtual coils' profiles
+    """
+
+    patches: Patches
     coils: np.ndarray
-    profiles: np.ndarray
-    phase: np.ndarray
-    folding: sparse.csr_array | None
+    weights: np.ndarray
+
+    @cached_property
+    def profiles(self) -> np.ndarray:
+        """(P, V): the virtual coils' profiles in full, which only the FFT needs."""
+        return self.patches.profiles(self.weights)
+
+    @cached_property
+    def mixing(self) -> np.ndarray:
+        """(2 R, 2 V): the `weights` as a real matrix, between numbers whose real and imaginary parts alternate."""
+        both = np.stack([self.weights, 1j * self.weights], axis=1)
+        return np.ascontiguousarray(both).reshape(-1, self.weights.shape[1]).view(np.float32)
+
+
+class _Plan(NamedTuple):
+    """How the lines of some groups are worked out. Those for the patches' kernel are laid out in its blocks.
+
+    by_fft: the number and the lines of each group that is transformed instead
+    lines:  the other groups' lines, and `lanes` their places among the blocks' lanes
+    groups: each block's group, and `terms` the terms of its lines' phase
+    """
+
+    by_fft: list[tuple[int, np.ndarray]]
+    lines: np.ndarray
+    lanes: np.ndarray
+    groups: np.ndarray
+    terms: np.ndarray
 
 
 class ImageEncoding:
@@ -98,38 +171,86 @@ class ImageEncoding:
     """
 
     def __init__(self, encoding: Encoding, scan: Scan, noise: Noise, domain: Domain, typical: float) -> None:
-        self.encoding, self.scan, self.domain, self._whiteners = encoding, scan, domain, noise.whiteners(scan.matrix[0])
-        index = np.argwhere(domain.inside)
-        slices = (index[:, 0] + domain.low[0]) % scan.matrix[0]
-        index = index[np.argsort(slices, kind="stable")]
-        self.index, self._offsets = tuple(index.T), index + domain.low - scan.centre
+        self.encoding, self.scan, self.domain = encoding, scan, domain
+        axes = encoding.mapping.jacobian(scan.centre[None] * 1.0)[0]
+        index, slices, is_start = _by_patch(domain, scan.matrix[0], np.linalg.norm(axes, axis=0))
+        self.index, self._offsets = tuple(index.T.copy()), (index + domain.low - scan.centre)[:, 1:]
         self.points = domain.positions[self.index]
-        ends = np.cumsum(np.bincount(slices, minlength=scan.matrix[0])).tolist()
-        parts = [slice(start, end) for start, end in zip([0, *ends], ends, strict=False)]
+        ends = np.searchsorted(slices, np.arange(scan.matrix[0] + 1)).tolist()
+        parts = [slice(start, end) for start, end in pairwise(ends)]
 
-        volume = abs(np.linalg.det(encoding.mapping.jacobian(scan.centre[None] * 1.0)[0]))
+        volume = abs(np.linalg.det(axes))
         self.density_unit = typical * scan.unit / volume / np.sqrt(np.prod(scan.matrix))
-        sizes = typical * domain.volumes[self.index] / volume / np.sqrt(scan.matrix[1] * scan.matrix[2])
-        self._factors = (sizes * np.exp(-1j * encoding.fields.echo_phase(self.points))).astype(np.complex64)
-        self._reach = np.maximum(scan.reach[1:], 1)
-        self._terms = self._monomials(scan.cycles)
-        profiles = thread_map(lambda i: self._whiteners[i](self._profiles(parts[i])), range(len(parts)))
-        spectra = thread_map(
-            lambda i: _spectrum(profiles[i][:, domain.support[self.index][parts[i]]]), range(len(parts))
-        )
-        count = int(np.quantile([count for count, _ in spectra], 0.9))
-        self._slices = thread_map(
-            lambda i: self._slice(parts[i], profiles[i], spectra[i][1][:, :count]), range(len(parts))
-        )
-        self.shape = (len(parts), len(scan.steps), count)
-        self.sensitivity = np.concatenate([np.sum(np.abs(each.profiles) ** 2, axis=1) for each in self._slices])
+        sizes = (typical * domain.volumes[self.index] / volume / np.sqrt(np.prod(scan.matrix[1:]))).astype(np.float32)
+        scales = (np.abs(encoding.scanner.gains * encoding.array.gains) / np.sqrt(noise.variances)).astype(np.float32)
 
-    def for_lines(self, scan: Scan) -> Self:
-        """The same operator for the lines of another `scan`, which must reach no further out in k-space."""
+        def patches(part: slice) -> tuple[Patches, np.ndarray]:
+            bare = np.zeros((len(scales), 0), np.complex64)
+            if part.start < part.stop:
+                bare = encoding.bare_profiles(self.points[part])
+                bare *= sizes[part]
+            found, weights = Patches.of(bare, scales, np.flatnonzero(is_start[part]), part.start)
+            return found, encoding.received(np.ascontiguousarray(weights.T))
+
+        self._patches = thread_map(patches, parts)
+        self._series = _PhaseSeries(encoding, scan, self.points[:: len(index) // 2000 + 1])
+        self._terms, self._is_linear = self._series.terms(scan.cycles), not encoding.fields.concomitance
+        phase = thread_map(lambda part: self._series.weights(self.points[part], self._offsets[part]), parts)
+        self._phase = np.vstack([*phase, np.zeros((AT_ONCE, self._terms.shape[1]), np.float32)])
+        self._lengths = [
+            self._series.lengths(weights, np.flatnonzero(is_start[part]))
+            for weights, part in zip(phase, parts, strict=True)
+        ]
+        self._whiteners = noise.whiteners(scan.matrix[0])
+        self._choose_coils(self._whitened())
+
+    def _whitened(self) -> list[np.ndarray]:
+        """Each slice's weights (R, C) in the whitened channels."""
+        return [whiten(weights).T for whiten, (_, weights) in zip(self._whiteners, self._patches, strict=True)]
+
+    def _choose_coils(self, whitened: list[np.ndarray]) -> None:
+        support = self.domain.support[self.index]
+
+        def spectrum(number: int) -> tuple[int, np.ndarray]:
+            patches = self._patches[number][0]
+            return _spectrum(patches.profiles(whitened[number]), np.flatnonzero(support[patches.points]))
+
+        spectra = thread_map(spectrum, range(len(whitened)))
+        count = int(np.quantile([count for count, _ in spectra], 0.9))
+        self._slices = [
+            _Slice(patches, coils[:, :count].copy(), weights @ coils[:, :count])
+            for (patches, _), weights, (_, coils) in zip(self._patches, whitened, spectra, strict=True)
+        ]
+        self.shape = (len(self._slices), len(self.scan.steps), count)
+        parts = (each.patches.profiles(each.weights).view(np.float32) for each in self._slices)
+        self.sensitivity = np.concatenate([np.vecdot(each, each) for each in parts])
+
+    def for_lines(self, scan: Scan, noise: Noise | None = None) -> Self:
+        """The same operator for the lines of another `scan`, and for another `noise` if one is given.
+
+        Under a noise that is much like the present one, it keeps the virtual coils and the very same `sensitivity`.
+        """
         other = copy(self)
-        other.scan, other._terms = scan, self._monomials(scan.cycles)
+        other.scan, other._terms = scan, self._series.terms(scan.cycles)
         other.shape = (self.shape[0], len(scan.steps), self.shape[2])
+        if noise is None:
+            return other
+        other._whiteners = noise.whiteners(scan.matrix[0])
+        whitened = other._whitened()
+        other._slices = [
+            replace(each, weights=new @ each.coils) for each, new in zip(self._slices, whitened, strict=True)
+        ]
+        pairs = zip(self._whitened(), whitened, strict=True)
+        if any(np.linalg.norm(new - old) > _LIKE_NOISE * np.linalg.norm(old) for old, new in pairs):
+            other._choose_coils(whitened)
         return other
+
+    def linear(self) -> Self:
+        """The operator without φ, which an FFT applies. It blurs an image, but gives noise the same variance."""
+        other = copy(self)
+        other._is_linear, other._slices = True, [replace(each) for each in self._slices]
+        other._terms = self._series.terms(self.scan.cycles, is_linear=True)
+        return self if self._is_linear else other
 
     @cached_property
     def smooth_terms(self) -> tuple[np.ndarray, slice, np.ndarray]:
@@ -141,28 +262,6 @@ class ImageEncoding:
         sampled = slice(None, None, len(self.points) // 1500 + 1)
         terms = monomials((self.points - self.points.mean(axis=0)) / np.ptp(self.points), 4).T.astype(np.float32)
         return terms, sampled, np.linalg.pinv(terms[:, sampled].T.astype(float))
-
-    def _profiles(self, part: slice) -> np.ndarray:
-        if part.start == part.stop:
-            return np.zeros((len(self.encoding.array), 0), np.complex64)
-        return self.encoding.profiles(self.points[part]) * self._factors[part]
-
-    def _monomials(self, k: np.ndarray) -> np.ndarray:
-        return np.prod((k / self._reach)[:, None] ** _POWERS, axis=2).astype(np.float32)
-
-    def _slice(self, part: slice, profiles: np.ndarray, coils: np.ndarray) -> _Slice:
-        size, offsets = np.array(self.scan.matrix[1:]), self._offsets[part, 1:]
-        phase, folding = np.zeros((len(_POWERS), len(offsets)), np.float32), None
-        if self.encoding.fields.concomitance:
-            nodes = chebyshev.chebpts1(8)[np.argwhere(np.ones((8, 8)))] * self._reach
-            excess = self.encoding.fields.excess_phase(self.points[part], nodes)
-            phase[2:] = np.linalg.pinv(self._monomials(nodes)[:, 2:]) @ excess.T / (2 * np.pi)
-        else:
-            places = np.ravel_multi_index(tuple((offsets % size).T), tuple(size))
-            entries = np.ones(len(places), np.float32), (places, np.arange(len(places)))
-            folding = sparse.csr_array(entries, shape=(size.prod(), len(places)))
-        phase[:2] = (offsets * self._reach / size).T[::-1]
-        return _Slice(part, coils, profiles.T @ coils, phase, folding)
 
     def data(self, lines: np.ndarray, state: ScanState, echo: Encoding | None = None) -> np.ndarray:
         """Measured `lines` (L, C, read) as data, with the relaxation and the line factors of the `state` undone.
@@ -180,14 +279,6 @@ class ImageEncoding:
             data *= (1 / state.line_factors).astype(np.complex64)[:, None]
         return data
 
-    def _waves(self, part: _Slice, lines: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        """Some of the `lines` at a time, with their encoding (lines, P)."""
-        for first in range(0, len(lines), _LINES_AT_ONCE):
-            turns = self._terms[some := lines[first : first + _LINES_AT_ONCE]] @ part.phase
-            waves = np.empty(turns.shape, np.complex64)
-            phasors(turns.ravel(), waves.view(np.float32).ravel())
-            yield some, waves
-
     def sampled(self, number: int, chosen: np.ndarray, lines: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The operator's own factors for the `chosen` (N,) points of one slice, from which a preconditioner is made.
 
@@ -195,73 +286,111 @@ class ImageEncoding:
         `lines`.
         """
         part = self._slices[number]
-        here = np.flatnonzero(chosen[part.points])
-        waves = [waves for _, waves in self._waves(replace(part, phase=part.phase[:, here]), lines)]
-        return here + part.points.start, part.profiles[here], np.vstack([np.zeros((0, len(here)), "c8"), *waves])
+        here = np.flatnonzero(chosen[part.patches.points])
+        points = here + part.patches.points.start
+        angles = np.float32(-2 * np.pi) * (self._terms[lines] @ self._phase[points].T)
+        waves = np.empty(angles.shape, np.complex64)
+        waves.real, waves.imag = np.cos(angles), np.sin(angles)
+        return points, part.patches.profiles(part.weights)[here], waves
 
-    def _encode(self, part: _Slice, seen: np.ndarray, lines: np.ndarray, out: np.ndarray) -> None:
-        if part.folding is None or len(lines) < _LINES_AT_ONCE:
-            for some, waves in self._waves(part, lines):
-                out[some] = waves @ seen
-            return
-        folded = (part.folding @ seen.view(np.float32)).view(np.complex64).reshape(*self.scan.matrix[1:], -1)
-        out[lines] = fft.fft2(folded, axes=(0, 1), overwrite_x=True)[tuple(self.scan.cycles[lines].T)]
+    def _plan(self, groups: Sequence[np.ndarray], coils: int) -> _Plan:
+        fewest = _FFT_COST * int(np.prod(self.scan.matrix)) * coils / max(len(self.points), 1)
+        is_transformed = [len(lines) > fewest and self._is_linear for lines in groups]
+        others = [lines[: 0 if is_so else None] for lines, is_so in zip(groups, is_transformed, strict=True)]
+        blocks = [-(-len(lines) // WIDTH) for lines in others]
+        firsts = WIDTH * (np.cumsum(blocks) - blocks)
+        lanes = np.concatenate([first + np.arange(len(lines)) for first, lines in zip(firsts, others, strict=True)])
+        lines, terms = np.concatenate(others), np.zeros((WIDTH * sum(blocks), self._terms.shape[1]), np.float32)
+        terms[lanes] = self._terms[lines]
+        by_fft = [(number, groups[number]) for number in np.flatnonzero(is_transformed).tolist()]
+        in_blocks = terms.reshape(-1, WIDTH, terms.shape[1]).swapaxes(1, 2).copy()
+        return _Plan(by_fft, lines, lanes, np.repeat(np.arange(len(groups)), blocks), in_blocks)
 
-    def _transposed(self, part: _Slice, data: np.ndarray, lines: np.ndarray) -> np.ndarray:
-        """(P, V): the transpose of `_encode`."""
-        if part.folding is None or len(lines) < _LINES_AT_ONCE:
-            return reduce(iadd, (waves.T @ data[some] for some, waves in self._waves(part, lines)))
+    @cached_property
+    def _foldings(self) -> list[sparse.csc_array]:
+        """For each slice, the matrix (n₁ n₂, P) that adds each point to its place in the field of view."""
         size = self.scan.matrix[1:]
-        places = np.ravel_multi_index(tuple((self.scan.cycles[lines] % size).T), size)
-        placing = sparse.csr_array((np.ones(len(lines), "f4"), (places, lines)), shape=(size[0] * size[1], len(data)))
-        kspace = (placing @ data.view(np.float32)).view(np.complex64).reshape(*size, -1)
-        images = fft.fft2(kspace, axes=(0, 1), overwrite_x=True).reshape(placing.shape[0], -1)
-        return (part.folding.T @ images.view(np.float32)).view(np.complex64)
+        places = np.ravel_multi_index(tuple((self._offsets % size).T), size)
+        return [_placing(places[patches.points], size[0] * size[1]) for patches, _ in self._patches]
 
-    def forward(self, values: np.ndarray, groups: Sequence[np.ndarray]) -> np.ndarray:
-        """The data that the magnetisation `values` gives. Lines that are in no group are zero."""
-        data = np.zeros(self.shape, np.complex64)
+    def _patch_sums(self, index: int, plan: _Plan, values: np.ndarray, sums: np.ndarray, is_adjoint: bool) -> None:
+        patches, phase = self._patches[index][0], (plan.terms, self._phase, self._lengths[index])
+        rows = sums.reshape(-1, 2, sums.shape[1])
+        patch_sums(values.view(np.float32), plan.groups, *phase, patches.layout, patches.patterns, rows, is_adjoint)
+
+    def _encoded(self, slices: Sequence[_Slice], values: np.ndarray, groups: Sequence[np.ndarray]) -> np.ndarray:
+        data = np.zeros((*self.shape[:2], slices[0].weights.shape[1]), np.complex64)
+        plan, values = self._plan(groups, data.shape[2]), np.ascontiguousarray(values, np.complex64)
+        foldings = self._foldings if plan.by_fft else []
 
         def one_slice(index: int) -> None:
-            part = self._slices[index]
-            for value, lines in zip(values, groups, strict=True):
-                self._encode(part, part.profiles * value[part.points, None], lines, data[index])
+            if not len((part := slices[index]).weights):
+                return
+            if len(plan.lines):
+                sums = np.empty((len(part.mixing), WIDTH * len(plan.groups)), np.float32)
+                self._patch_sums(index, plan, values, sums, False)
+                data[index, plan.lines] = (sums.T @ part.mixing).view(np.complex64)[plan.lanes]
+            for group, lines in plan.by_fft:
+                seen = part.profiles * values[group, part.patches.points, None]
+                folded = (foldings[index] @ seen.view(np.float32)).view(np.complex64).reshape(*self.scan.matrix[1:], -1)
+                data[index, lines] = fft.fft2(folded, axes=(0, 1), overwrite_x=True)[tuple(self.scan.cycles[lines].T)]
 
         thread_map(one_slice, range(len(data)))
         return data
 
+    def forward(self, values: np.ndarray, groups: Sequence[np.ndarray]) -> np.ndarray:
+        """The data that the magnetisation `values` gives. Lines that are in no group are zero."""
+        return self._encoded(self._slices, values, groups)
+
     def adjoint(self, data: np.ndarray, groups: Sequence[np.ndarray]) -> np.ndarray:
         """The adjoint of `forward`, which takes data to values (groups, N)."""
-        values = np.zeros((len(groups), len(self.points)), np.complex64)
+        values, plan = np.zeros((len(groups), len(self.points)), np.complex64), self._plan(groups, self.shape[2])
+        size, foldings = self.scan.matrix[1:], self._foldings if plan.by_fft else []
+        places = np.ravel_multi_index(tuple((self.scan.cycles % size).T), size)
+        placings = [_placing(places[lines], size[0] * size[1]) for _, lines in plan.by_fft]
 
         def one_slice(index: int) -> None:
-            part, conjugate = self._slices[index], data[index].conj()
-            for value, lines in zip(values, groups, strict=True):
-                back = self._transposed(part, conjugate, lines)
-                value[part.points] = np.vecdot(np.conjugate(back, out=back), part.profiles).conj()
+            if not len((part := self._slices[index]).weights):
+                return
+            if len(plan.lines):
+                laid = np.zeros((WIDTH * len(plan.groups), self.shape[2]), np.complex64)
+                laid[plan.lanes] = data[index, plan.lines]
+                self._patch_sums(index, plan, values, part.mixing @ laid.view(np.float32).T, True)
+            for (group, lines), placing in zip(plan.by_fft, placings, strict=True):
+                kspace = (placing @ data[index, lines].view(np.float32)).view(np.complex64).reshape(*size, -1)
+                images = fft.ifft2(kspace, axes=(0, 1), norm="forward", overwrite_x=True).reshape(-1, self.shape[2])
+                values[group, part.patches.points] = np.vecdot(part.profiles, images[foldings[index].indices])
 
         thread_map(one_slice, range(len(data)))
         return values
 
     def lines(self, values: np.ndarray, groups: Sequence[np.ndarray], state: ScanState) -> np.ndarray:
         """The lines (L, C, read) that the channels would record of `values`, but for each line's own factor."""
-        scan = self.scan
-        data = np.zeros((scan.matrix[0], *scan.lines.shape[:2]), np.complex64)
-
-        def one_slice(index: int) -> None:
-            part = self._slices[index]
-            profiles = np.ascontiguousarray(self._profiles(part.points).T)
-            for value, lines in zip(values, groups, strict=True):
-                self._encode(part, profiles * value[part.points, None], lines, data[index])
-
-        thread_map(one_slice, range(len(data)))
+        channels = np.eye(len(self.encoding.array))
+        data = self._encoded([_Slice(each, channels, weights.T) for each, weights in self._patches], values, groups)
         transform = replace(self.encoding, state=state).from_slices(len(data)).astype(np.complex64)
-        return (data.reshape(len(data), -1).T @ transform.T).reshape(scan.lines.shape)
+        return (data.reshape(len(data), -1).T @ transform.T).reshape(self.scan.lines.shape)
 
 
-def _spectrum(profiles: np.ndarray) -> tuple[int, np.ndarray]:
-    """How many virtual coils the profiles (C, P) need, and the matrix (C, C) of all of them, with the best first."""
-    unit = profiles[:, :: profiles.shape[1] // 600 + 1]
-    unit = unit / (np.linalg.norm(unit, axis=0) + 1e-30)
-    levels, axes = linalg.eigh(unit.conj() @ unit.T, check_finite=False, driver="evd")
+def _by_patch(domain: Domain, slices: int, sides: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The unknown voxels (N, 3) in order of slice and patch, each one's slice, and whether it begins a patch."""
+    index, (first, second) = np.argwhere(domain.inside), np.clip(np.round(SIDE / sides[1:]), *_PATCH_SIDES).astype(int)
+    (x, y, z), size = index.T, (slices, *domain.shape)
+    own = (x + domain.low[0]) % slices
+    patch = np.ravel_multi_index((own, x, y // first, z // second), size)
+    # Step 1 runs fastest, so that `spline_values` does not read what it has only just written in part.
+    order = np.argsort(patch * second + z % second, kind="stable")
+    return index[order], own[order], np.diff(patch[order], prepend=-1) > 0
+
+
+def _placing(places: np.ndarray, size: int) -> sparse.csc_array:
+    """The matrix (size, N) that adds each of N rows to the row that `places` names."""
+    return sparse.csc_array((np.ones(len(places), np.float32), places, np.arange(len(places) + 1)), (size, len(places)))
+
+
+def _spectrum(profiles: np.ndarray, chosen: np.ndarray) -> tuple[int, np.ndarray]:
+    """How many virtual coils the `chosen` rows of the profiles (P, C) need, and all of them (C, C), the best first."""
+    unit = profiles[chosen[:: len(chosen) // 600 + 1]]
+    unit /= np.linalg.norm(unit, axis=1, keepdims=True) + 1e-30
+    levels, axes = linalg.eigh(unit.conj().T @ unit, check_finite=False, driver="evd")
     return max(int(np.sum(np.cumsum(levels) > _LOST * levels.sum())), 1), np.ascontiguousarray(axes[:, ::-1])

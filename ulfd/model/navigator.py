@@ -50,7 +50,7 @@ class NavigatorEncoding:
         """(16, C): the flux, and its slopes with the pose and with the polarisation's terms."""
         points = polarising.moved(self._points, pose)
         contents = self._contents * polarising.gain(self._points, points)
-        seen, terms = self._encoding.profiles_with_gradient(points), polarising.terms(points)
+        seen, terms = self._encoding.bare_with_gradient(points), polarising.terms(points)
         velocities, nudge = polarising.velocities(points - pose[:3]), 1e-3 * HEAD_RADIUS
         brightening = [(polarising.terms(points + nudge * v) - terms) @ polarising.polarisation for v in velocities]
         by_value = np.column_stack(
@@ -58,7 +58,7 @@ class NavigatorEncoding:
         )
         flux = seen.value @ (by_value * contents[:, None]).astype(np.complex64)
         flux[:, 1:7] += np.sum(seen.gradient @ (velocities.T * contents[:, None]).astype(np.complex64), axis=0)
-        return self._whitener(flux).T.astype(complex)
+        return self._whitener(self._encoding.received(flux)).T.astype(complex)
 
     def linearised(self, poses: np.ndarray, polarising: PolarisingField) -> tuple[np.ndarray, np.ndarray]:
         """The flux (N, C) at `poses` (N, 6), and its derivatives (N, 15, C).

@@ -28,6 +28,9 @@ _TOLERANCE = 1e-7
 _CHEAP_STEPS = 14
 # The fields of this many points stay in the processor's cache from step to step.
 _CACHED_POINTS = 3000
+# So many points lie close enough together to share a start: a node of a lattice with this spacing, in voxels. They are
+# the voxels of an image, for which this tolerance is ample.
+_MANY_POINTS, _NODE_SPACING, _IMAGE_TOLERANCE, _NODE_STEPS = 20_000, 4, 1e-4, 6
 
 
 @dataclass(frozen=True)
@@ -123,7 +126,33 @@ class PhysicalMapping(Mapping):
 
     def to_array(self, q: np.ndarray) -> np.ndarray:
         """The positions of the voxel coordinates q, which are found by inverting `to_voxel` numerically."""
+        if len(q) > _MANY_POINTS and np.abs(q).max() < 1e5:
+            cells = np.round(q / _NODE_SPACING).astype(int)
+            _, firsts, owners = np.unique(cells @ [2**40, 2**20, 1], return_index=True, return_inverse=True)
+            if 8 * len(firsts) < len(q):
+                return self._from_nodes(q, cells[firsts] * float(_NODE_SPACING), owners)
+        return self._in_blocks(q)
+
+    def _in_blocks(self, q: np.ndarray) -> np.ndarray:
         return np.vstack([self._solve(block) for block in np.array_split(q, len(q) // _CACHED_POINTS + 1)])
+
+    @np.errstate(all="ignore")
+    def _from_nodes(self, q: np.ndarray, nodes: np.ndarray, owners: np.ndarray) -> np.ndarray:
+        """Each point starts from the node that `owners` names, and steps with the Jacobian there."""
+        at_nodes = self._in_blocks(nodes)
+        jacobians, r, unsettled = np.linalg.inv(self._derivative(at_nodes)), at_nodes[owners], []
+        for pending in np.array_split(np.arange(len(q)), len(q) // _CACHED_POINTS + 1):
+            miss = q[pending] - nodes[owners[pending]]
+            for _ in range(_NODE_STEPS):
+                r[pending] += np.einsum("nij,nj->ni", jacobians[owners[pending]], miss)
+                miss = q[pending] - self.to_voxel(r[pending])
+                is_off = ~(np.einsum("ni,ni->n", miss, miss) < _IMAGE_TOLERANCE**2)
+                if not len(pending := pending[is_off]):
+                    break
+                miss = miss[is_off]
+            unsettled.append(pending)
+        r[pending] = self._in_blocks(q[pending := np.concatenate(unsettled)])
+        return r
 
     def _solve(self, q: np.ndarray) -> np.ndarray:
         r, pending = self.isocentre + (q - self.centre) @ self.voxel_axes.T, np.arange(len(q))

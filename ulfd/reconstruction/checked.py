@@ -6,6 +6,7 @@ from typing import Any
 from ulfd.calibration.result import Calibration
 from ulfd.calibration.verify import Verification
 from ulfd.reconstruction.reconstruct import Reconstruction, reconstruct_and_verify
+from ulfd.reconstruction.stages import Stages
 from ulfd.signal.scan import Scan
 
 
@@ -32,19 +33,19 @@ def checked_image(
     scan: Scan,
     calibration: Calibration,
     tolerance: float | None,
-    judged: Calibration | None = None,
+    stages: Stages | None = None,
     known_cause: str | None = None,
     **options: Any,
 ) -> CheckedImage:
     """Reconstruct a scan with the `options` of `Reconstruction`. With a `tolerance`, check the calibration too.
 
-    `judged` is as in `reconstruct_and_verify`. A `known_cause` is a fault that the acquisition saw, which explains
+    `stages` are as in `reconstruct_and_verify`. A `known_cause` is a fault that the acquisition saw, which explains
     inconsistent data better than the fit's own guesses do.
     """
     if not tolerance:
-        result = Reconstruction(scan, calibration, **options)
+        result = Reconstruction(scan, calibration, stages=stages, **options)
         return CheckedImage(result, None, result.warnings)
-    reconstruct, check = reconstruct_and_verify(scan, calibration, tolerance, judged, **options)
+    reconstruct, check = reconstruct_and_verify(scan, calibration, tolerance, stages, **options)
     result = reconstruct()
     if check.outcome == "inconsistent":
         check = replace(check, message=known_cause or check.message)

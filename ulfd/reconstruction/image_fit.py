@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from copy import copy
 from dataclasses import replace
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 from scipy import ndimage
@@ -16,11 +16,12 @@ from ulfd.model.encoding import Encoding
 from ulfd.model.image_encoding import ImageEncoding
 from ulfd.model.moving_head import MovingHead
 from ulfd.model.navigator import NavigatorEncoding
-from ulfd.model.poses import PolarisingField, relative_to
+from ulfd.model.poses import PolarisingField, distance, relative_to
 from ulfd.reconstruction.domain import image_domain
-from ulfd.reconstruction.least_squares import least_squares, preconditioner
+from ulfd.reconstruction.least_squares import Preconditioner, Solved, least_squares, preconditioner
 from ulfd.reconstruction.nuisance import Nuisance, TrackCorrection, per_line, smooth_trends
 from ulfd.reconstruction.survey import survey
+from ulfd.signal.noise import Noise
 from ulfd.signal.scan import Scan
 
 # Tolerances of `least_squares`: for an image that only serves the next step, and for one that is shown.
@@ -37,10 +38,22 @@ _NEIGHBOURS = 13
 _FIRST_DETAIL, _FEWEST_FIRST_LINES = 55.0, 30
 # Two preparations have like lines if they differ in at most this share of their shots, as after an abort.
 _OTHER_LINES = 0.05
+# A preconditioner still suits a scan that has grown by this share.
+_FEW_MORE = 0.2
 # Images that differ by less than this share add only their noise to a mixture.
 _ALIKE = 0.01
 # In metres: the spacing of the points that navigators are predicted from, and the depth of the head's blurred rim.
 _NODE_SPACING, _RIM = 0.0095, 0.015
+# In metres: the solver would take many steps to move an image further than this by itself, and could stop short.
+_SOLVER_MOVES = 0.2e-3
+
+
+class _Known(NamedTuple):
+    """An image with what it predicts under a `head`. If it has been solved, `given` are the data and trust for that."""
+
+    head: MovingHead
+    solved: Solved
+    given: tuple[np.ndarray, np.ndarray] | None = None
 
 
 class ImageFit:
@@ -52,6 +65,8 @@ class ImageFit:
     trust:   (L,), a factor on each line's weight. It is below 1 for a line that is in doubt
     central: (L,), whether each line is among those near the centre of k-space, which place the head
     scatter: the deviations of a shot's strength and of its phase
+
+    `is_surveyed` says whether the relaxation and the central lines' factors have been measured.
     """
 
     def __init__(self, problem: Problem, encoding: Encoding, shown_at: int) -> None:
@@ -61,13 +76,34 @@ class ImageFit:
         domain = image_domain(self.problem, encoding, self.outline)
         self.model = ImageEncoding(encoding, self.scan, problem.noise, domain, self.outline.typical)
         self.state, self.trust, self.scatter = encoding.state, np.ones(len(self.scan.steps)), _USUAL_SCATTER
-        self._used = self._is_central(self.scan)
+        self._used, self.is_surveyed = self._is_central(self.scan), False
         self.head = MovingHead(self.model, self.state, self._used)
         self.data = self.model.data(self.scan.lines, self.state)
-        self._precondition = preconditioner(self.model, self.weights)
+        self._suited: tuple[Preconditioner, bool] | None = None
+        self._known: _Known | None = None
         self.image = self.image_of(self.data, ROUGH)
         self.central, self._used = self._used, np.ones_like(self._used)
         self.move(self.track, self._polarising_field())
+
+    def continued(self, problem: Problem) -> Self:
+        """The fit of a longer scan that begins with this one's lines. The new lines start at the last known pose."""
+        more, factors = (0, len(problem.scan.steps) - len(self.trust)), self.state.line_factors
+        other = self._with_lines(problem, problem.noise)
+        if factors is not None:
+            other.state = replace(self.state, line_factors=np.pad(factors, more, constant_values=1))
+        other.trust[: len(self.trust)] = self.trust
+        other.place(np.pad(self.track, [more, (0, 0)], "edge"))
+        other.data = other.model.data(problem.scan.lines, other.state)
+        if more[1] > _FEW_MORE * len(self.trust) or other.model.sensitivity is not self.model.sensitivity:
+            other._suited = None
+        return other
+
+    def _with_lines(self, problem: Problem, noise: Noise | None = None) -> Self:
+        other, scan = copy(self), problem.scan
+        other.problem, other.scan = replace(problem, is_folded=self.problem.is_folded), scan
+        other.model, other.central = self.model.for_lines(scan, noise), self._is_central(scan)
+        other.trust, other._used = np.ones(len(scan.steps)), np.ones(len(scan.steps), bool)
+        return other
 
     def sibling(self, problem: Problem, poses: np.ndarray, known: Sequence[np.ndarray]) -> Self:
         """A fit of the same head in other lines of the scan, taken with another preparation at these `poses` (L, 6).
@@ -75,24 +111,24 @@ class ImageFit:
         It has this fit's voxels, operator and prior, so the two images are equally sharp and can be compared voxel by
         voxel. It starts from the mixture of the `known` images of other preparations that fits its central lines best.
         """
-        other, scan = copy(self), problem.scan
-        other.problem, other.scan = replace(problem, is_folded=self.problem.is_folded), scan
-        other.model, other.state = self.model.for_lines(scan), replace(self.state, line_factors=None)
-        other.trust, other._used = np.ones(len(scan.steps)), np.ones(len(scan.steps), bool)
-        other.central = self._is_central(scan)
+        other = self._with_lines(problem)
+        other.state, other.is_surveyed = replace(self.state, line_factors=None), False
         other.place(poses)
-        other.data = other.model.data(scan.lines, other.state)
+        other.data = other.model.data(problem.scan.lines, other.state)
         central = MovingHead(other.model, other.state, other.central)
         predicted = [central.forward(image)[:, other.central].ravel() for image in known]
         shares = np.linalg.lstsq(np.transpose(predicted), other.data[:, other.central].ravel(), rcond=_ALIKE)[0]
         other.image = np.tensordot(shares, known, 1).astype(np.complex64)
-        if not other.has_lines_like(self) or other.head.moves > self.head.moves:
-            other.precondition_anew()
+        if not other.has_lines_like(self):
+            other._suited = None
         return other
 
-    def precondition_anew(self) -> None:
-        """Suit the solver to the fit's present lines and to its head's movement. That changes only how fast it is."""
-        self._precondition = preconditioner(self.model, self.weights, self.head.moves)
+    @property
+    def preconditioner(self) -> Preconditioner:
+        """One that suits the fit's lines. It is made anew once the head is found to move, or it could be far off."""
+        if self._suited is None or self.head.moves > self._suited[1]:
+            self._suited = preconditioner(self.model, self.weights, self.head.moves), self.head.moves
+        return self._suited[0]
 
     def has_lines_like(self, other: "ImageFit") -> bool:
         """Whether the two fits have so nearly the same lines that their images have the same noise."""
@@ -102,9 +138,7 @@ class ImageFit:
         return bool(np.abs(own - others).sum() <= _OTHER_LINES * own.sum())
 
     def _is_central(self, scan: Scan) -> np.ndarray:
-        view = self.model.encoding.mapping.voxel_size(scan.centre)[1:] * scan.matrix[1:]
-        is_central = np.linalg.norm(scan.cycles / view, axis=1) <= _FIRST_DETAIL
-        return np.asarray(is_central | (is_central.sum() < _FEWEST_FIRST_LINES))
+        return is_central(scan.cycles, self.model.encoding.mapping.voxel_size(scan.centre)[1:] * scan.matrix[1:])
 
     def _polarising_field(self) -> PolarisingField:
         """A first guess of the polarising field, from the inside of the head as far as the coils see it well."""
@@ -139,14 +173,30 @@ class ImageFit:
         self, data: np.ndarray, tolerance: float, start: np.ndarray | None = None, nuisance: Nuisance | None = None
     ) -> np.ndarray:
         """The least-squares image of any `data`, such as a later echo's, under the present state."""
-        return least_squares(self.head, data, nuisance or self._weighted, self._precondition, tolerance, start)
+        first = None if start is None else Solved(start, self.head.forward(start))
+        return least_squares(self.head, data, nuisance or self.weighted, self.preconditioner, tolerance, first).image
 
-    def _weighted(self, data: np.ndarray) -> np.ndarray:
+    @property
+    def predicted(self) -> np.ndarray:
+        """The data that the image gives. They are worked out again only for a new image or a new `head`."""
+        if not (self._known and self._known.head is self.head and self._known.solved.image is self.image):
+            self._known = _Known(self.head, Solved(self.image, self.head.forward(self.image)))
+        return self._known.solved.predicted
+
+    def weighted(self, data: np.ndarray) -> np.ndarray:
+        """The data with each line multiplied by its weight."""
         return data * self.weights.astype(np.float32)[:, None]
 
     def move(self, track: np.ndarray, polarising: PolarisingField | None = None) -> None:
         """Take a new track (L, 6) for the head, and a new polarising field if one is given."""
-        self.place(relative_to(track, track[self.shown_at]), polarising)
+        self.show(track[self.shown_at], relative_to(track, track[self.shown_at]), polarising)
+
+    def show(self, pose: np.ndarray, poses: np.ndarray, polarising: PolarisingField | None = None) -> None:
+        """Move the image to a `pose`, and take the head's `poses` (L, 6), which are counted from there."""
+        self.place(poses, polarising)
+        if distance(pose) > _SOLVER_MOVES:
+            values, self.image = self.head.values_at(self.image, pose), np.zeros_like(self.image)
+            self.image[self.model.index] = values
 
     def place(self, poses: np.ndarray, polarising: PolarisingField | None = None) -> None:
         """Take the head's poses (L, 6) counted from where the image has it now, rather than from the line shown."""
@@ -165,7 +215,12 @@ class ImageFit:
             encoding, domain = replace(self.model.encoding, scanner=found.scanner), self.model.domain
             self.model = ImageEncoding(encoding, self.scan, problem.noise, domain, self.outline.typical)
             self.place(self.track)
-        self.data = self.model.data(self.scan.lines, self.state)
+        self.data, self.is_surveyed = self.model.data(self.scan.lines, self.state), True
+
+    def forget_survey(self) -> None:
+        """Undo the `survey`, because it took a head for still that was not."""
+        self.state, self.scatter = replace(self.state, decay=0.0, line_factors=None), _USUAL_SCATTER
+        self.data, self.is_surveyed = self.model.data(self.scan.lines, self.state), False
 
     def nuisance(
         self,
@@ -189,8 +244,16 @@ class ImageFit:
 
     def solve(self, tolerance: float) -> None:
         """Improve the image until a step changes it by less than the share `tolerance`."""
-        nuisance = self.nuisance(self.head.forward(self.image), is_detrended=True) if self.scatter.any() else None
-        self.image = self.image_of(self.data, tolerance, self.image, nuisance)
+        before, known, given = self.predicted, self._known, (self.data, self.trust.copy())
+        assert known
+        is_same = known.given and known.given[0] is self.data and np.array_equal(known.given[1], self.trust)
+        if is_same and known.solved.tolerance < tolerance:
+            return
+        weighting = self.nuisance(before, is_detrended=True) if self.scatter.any() else self.weighted
+        solved = least_squares(self.head, self.data, weighting, self.preconditioner, tolerance, known.solved)
+        # The shots' factors were linearised about the image before, which leaves an error of their product.
+        reached = max(solved.tolerance, float(np.linalg.norm(self.scatter)) * solved.change)
+        self.image, self._known = solved.image, _Known(self.head, solved._replace(tolerance=reached), given)
 
     def motion_corrected(self) -> np.ndarray:
         """The scan's lines, with the central ones changed to what a still head would have given.
@@ -232,6 +295,12 @@ class ImageFit:
         is_other &= stands_out(excess, self.scan.cycles)
         spoiled = np.flatnonzero((is_missing | is_other) & (self.trust == 1))
         return spoiled[: len(spoiled) * (len(spoiled) <= _MOST_SPOILED * len(energies))]
+
+
+def is_central(cycles: np.ndarray, view: np.ndarray) -> np.ndarray:
+    """Whether the lines at `cycles` (L, 2) across a field of `view` (2,), in metres, are those that place the head."""
+    is_near = np.linalg.norm(cycles / view, axis=1) <= _FIRST_DETAIL
+    return np.asarray(is_near | (is_near.sum() < _FEWEST_FIRST_LINES))
 
 
 def stands_out(excess: np.ndarray, cycles: np.ndarray) -> np.ndarray:

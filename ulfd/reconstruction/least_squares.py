@@ -6,17 +6,20 @@ hardly see.
 """
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg, ndimage
+from scipy.linalg import blas
 
 from ulfd.model.image_encoding import ImageEncoding
 from ulfd.model.moving_head import MovingHead
 from ulfd.parallel import thread_map
 from ulfd.reconstruction.domain import Domain
 
-# In metres: the least spacing of the coarse points.
-_SPACING = 0.0075
+# In metres: the least spacing of the coarse points. On the simulated adult, two thirds of it saves each solve at most
+# one step, and takes as long to prepare as five steps do.
+_SPACING = 0.011
 # The coarse matrix is only an approximation, so it may claim no combination to be weaker than this.
 _RIDGE = 0.02
 
@@ -46,9 +49,12 @@ class Preconditioner:
             scale = self._scale[tuple(index[:, points])]
             profiles *= scale[:, None]
             waves *= np.sqrt(strides.prod() * weights[lines, None]).astype(np.float32)
-            normal = (profiles.conj() @ profiles.T) * (waves.conj().T @ waves)
-            normal.flat[:: len(normal) + 1] += _RIDGE + prior[tuple(index[:, points])] * scale**2 / 4
-            factor = linalg.cholesky(normal.T, overwrite_a=True, check_finite=False)
+            if not len(points):
+                return (), np.zeros((0, 0))
+            # Only the upper triangle is worked out, which is all that the factorisation reads.
+            normal = blas.cherk(1, profiles, trans=0).conj() * blas.cherk(1, waves, trans=2)
+            normal[np.diag_indices(len(normal))] += _RIDGE + prior[tuple(index[:, points])] * scale**2 / 4
+            factor = linalg.cholesky(normal, overwrite_a=True, check_finite=False)
             return tuple(index[:, points] // np.append(1, strides)[:, None]), factor
 
         self._slices = [each for each in thread_map(factored, range(model.shape[0])) if each[1].size]
@@ -58,9 +64,7 @@ class Preconditioner:
         coarse = self._down[0] @ scaled @ self._down[1].T
         change = np.zeros_like(coarse)
         for places, factor in self._slices:
-            # The factor is that of the transpose, which saved a copy.
-            solved = linalg.cho_solve((factor, False), coarse[places].conj(), check_finite=False).conj()
-            change[places] = solved - coarse[places]
+            change[places] = blas.ctrsv(factor, blas.ctrsv(factor, coarse[places], trans=2)) - coarse[places]
         return (scaled + self._up[0] @ change @ self._up[1].T) * self._scale
 
 
@@ -98,14 +102,26 @@ def preconditioner(model: ImageEncoding, weights: np.ndarray, moves: bool = Fals
     return Preconditioner(model, weights, prior)
 
 
+class Solved(NamedTuple):
+    """An `image`, the data that it gives as `predicted`, and the `tolerance` that it is known to meet.
+
+    `change` is how far the solver has taken it from its start, as a share of it.
+    """
+
+    image: np.ndarray
+    predicted: np.ndarray
+    tolerance: float = np.inf
+    change: float = 1.0
+
+
 def least_squares(
     head: MovingHead,
     data: np.ndarray,
     weighting: Weighting,
     precondition: Preconditioner,
     tolerance: float,
-    start: np.ndarray | None = None,
-) -> np.ndarray:
+    start: Solved | None = None,
+) -> Solved:
     """The image that best explains the `data`. `weighting` multiplies data by their inverse covariance.
 
     It stops when a step changes the object, as the Hann window will show it, by less than the share `tolerance`.
@@ -126,28 +142,33 @@ def least_squares(
         return float(np.linalg.norm(_hann_smoothed(image)[judged]))
 
     if start is None:
-        image, residual = np.zeros(domain.shape, np.complex64), head.adjoint(weighting(data))
+        image, predicted = np.zeros(domain.shape, np.complex64), np.zeros_like(data)
+        residual = head.adjoint(weighting(data))
     else:
-        image, residual = start.copy(), head.adjoint(weighting(data - head.forward(start))) - prior(start)
-    direction, before, step = 0 * image, np.inf, np.inf
+        image, predicted = start.image.copy(), start.predicted.copy()
+        residual = head.adjoint(weighting(data - predicted)) - prior(image)
+    direction, before, step, reached = 0 * image, np.inf, np.inf, np.inf
     for _ in range(_MOST_ITERATIONS):
         scaled = precondition(residual) * domain.inside
         if not (now := _dot(residual, scaled)) > 0:
             break
         direction, before = scaled + np.float32(now / before) * direction, now
-        response = head.adjoint(weighting(head.forward(direction))) + prior(direction)
-        length = np.float32(now / _dot(direction, response))
+        seen, pulled = head.forward(direction), prior(direction)
+        weighted = weighting(seen)
+        length = np.float32(now / (_dot(seen, weighted) + _dot(direction, pulled)))
         image += length * direction
-        residual -= length * response
+        predicted += length * seen
         last_step, step = step, float(length) * size(direction)
         # The steps do not shrink steadily, so one short one is not enough.
-        if max(step, last_step / 2) < tolerance * size(image):
+        if (reached := max(step, last_step / 2) / (size(image) + 1e-30)) < tolerance:
             break
-    return image
+        residual -= length * (head.adjoint(weighted) + pulled)
+    return Solved(image, predicted, reached, size(image - start.image) / (size(image) + 1e-30) if start else 1.0)
 
 
 def _dot(one: np.ndarray, other: np.ndarray) -> float:
-    return float(np.sum(one.view(np.float32) * other.view(np.float32), dtype=float))
+    rows = (each.view(np.float32).reshape(len(each), -1) for each in (one, other))
+    return float(np.sum(np.vecdot(*rows), dtype=float))
 
 
 def _before(axis: int) -> tuple[slice, ...]:

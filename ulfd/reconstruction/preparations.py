@@ -62,7 +62,7 @@ def other_images(whole: Problem, main: ImageFit, track: SharedTrack, window: Win
         track.settle_jumps(fit, each.indices)
         share = min(_signal(each.problem) / (size + 1e-30), 1)
         # An error does harm by its size beside the main image, so a weak image need not be as exact for its own size.
-        misfit = settle(fit, fit.motion_corrected(), False, min(_TOLERANCE / (share + 1e-9), ROUGH))
+        misfit = settle(fit, fit.motion_corrected, False, min(_TOLERANCE / (share + 1e-9), ROUGH))
         windows = np.array(list(map(each.aligned, windowed_echoes(fit, window))))
         deviation = None if fit.has_lines_like(main) else noise_of(fit, noise_image(fit), window)[0]
         images[each.number] = OtherImage(windows, deviation, misfit * share, each.is_placed)

@@ -10,26 +10,22 @@ from threadpoolctl import threadpool_limits
 
 from ulfd.calibration.result import Calibration
 from ulfd.calibration.room_report import RoomReport, room_report
-from ulfd.calibration.transfer import holds_eddy_field
 from ulfd.calibration.verify import Verification, verify
 from ulfd.model import allowances
 from ulfd.model.poses import ShownAt, Track, as_matrices
 from ulfd.reconstruction import echoes
 from ulfd.reconstruction.coverage import Coverage, coverage_of
-from ulfd.reconstruction.eddy_field import echo_field
 from ulfd.reconstruction.image_fit import FAIR, ImageFit
 from ulfd.reconstruction.images import EchoImages, Images
 from ulfd.reconstruction.motion.shared_track import SharedTrack
-from ulfd.reconstruction.motion.tracking import TrackQuality, track_head
 from ulfd.reconstruction.motion.verdict import movement_warnings
 from ulfd.reconstruction.output_grid import OutputGrid, shows_overhang, windowed
 from ulfd.reconstruction.preparations import OtherImage, other_images
-from ulfd.reconstruction.problem import whole_problem, with_lines
 from ulfd.reconstruction.solving import noise_image, noise_of, settle, windowed_echoes
-from ulfd.sensors.array import channel_key
+from ulfd.reconstruction.stages import Stages
+from ulfd.reconstruction.tracked import Choices, TrackedScan
 from ulfd.sensors.interior import is_surrounded
 from ulfd.signal.combine import Window
-from ulfd.signal.delays import as_recorded
 from ulfd.signal.scan import Scan
 from ulfd.volumes import Volume
 
@@ -71,7 +67,8 @@ class Reconstruction:
     head, and checks the calibration. The others' images are among the maps.
 
     `shown_at` chooses the pose at which the head is shown. `leave_out` and `gains` are as in `subject_problem`.
-    Unless `asks_lines`, only the navigators can show a movement.
+    Unless `asks_lines`, only the navigators can show a movement. `stages` may remember work on the scan's first shots.
+    That saves time, and does not change the result.
 
     The image grows to hold whatever overhangs the field of view, with one exception. Under an affine calibration, a
     scan of the calibration's own voxels keeps just those, so that its indices are the voxel coordinates q. That does
@@ -91,63 +88,32 @@ class Reconstruction:
         asks_lines: bool = True,
         has_protocol: bool = False,
         source: str = "the scan",
+        stages: Stages | None = None,
     ) -> None:
-        self._whole, encoding = whole_problem(scan, calibration, leave_out, gains or {}, source)
-        self._main = self._whole.scan.main_preparation
-        self._main_lines = scan.lines_of(self._main)
-        problem, scan = with_lines(self._whole, self._main_lines), scan.of_preparation(self._main)
-        self._scan, self._window, self._orthogonal = scan, window, orthogonal
-        is_own = (scan.matrix, scan.sequence.dwell) == (calibration.matrix, calibration.sequence.dwell)
-        self._fits_encoding_time = not (is_own or scan.sequence.encoding_time)
+        choices, stages = Choices(shown_at, leave_out, gains or {}, source), stages or Stages(calibration)
+        earlier = stages.last(scan, stages.ends(scan, choices), choices) if asks_lines else None
+        self.tracked = tracked = TrackedScan(scan, calibration, choices, asks_lines, earlier)
+        self._whole, self._fit, scan = tracked.whole, tracked.fit, tracked.scan
+        self._window, self._orthogonal = window, orthogonal
         is_plain = calibration.model == "affine" and not (orthogonal or has_protocol or scan.is_undersampled)
         sizes = scan.voxel_size, calibration.nominal_voxel_size
         is_same_size = not (sizes[0] and sizes[1]) or np.allclose(sizes[0], sizes[1], 1e-4, 0)
         self._keeps_voxels = is_plain and scan.matrix == calibration.matrix and is_same_size
-        with threadpool_limits(1, "blas"):
-            self._is_placed = True
-            if not holds_eddy_field(calibration, scan.matrix, scan.voxel_size, scan.sequence):
-                own = echo_field(problem, encoding)
-                encoding, self._is_placed = own.encoding if own else encoding, own is not None
-            self._fit = ImageFit(problem, encoding, 0 if shown_at == "first" else -1)
-            # The repeats of an averaged line were taken at different times.
-            self._track_quality = track_head(self._fit, asks_lines) if np.all(scan.averages == 1) else TrackQuality()
-            self._shared_track = None
-            if self._whole.scan.sets is not None:
-                navigators = self._track_quality.navigators
-                self._shared_track = SharedTrack.of(self._fit, self._whole.scan, self._main_lines, navigators)
-
-    def uses(self, channel: str) -> bool:
-        """Whether the channel of this name goes into the image."""
-        return channel_key(channel) in map(channel_key, self._fit.scan.channels)
+        self._shared_track = None
+        if self._whole.scan.sets is not None:
+            with threadpool_limits(1, "blas"):
+                navigators = tracked.quality.navigators
+                self._shared_track = SharedTrack.of(self._fit, self._whole.scan, tracked.main_lines, navigators)
 
     @property
     def coverage(self) -> Coverage:
         """How many of its lines the scan has, and the detail that they resolve under this calibration."""
-        return coverage_of(self._scan, self._fit.model.encoding.mapping.voxel_size(self._scan.centre))
-
-    @cached_property
-    def motion_corrected(self) -> Scan:
-        """The scan's first echo, with its central lines as a still head would have given them.
-
-        It keeps the room's interference, so that a fit of it counts that as it would in any other scan.
-        """
-        scan, cleaned = replace(self._scan, later=None, delays=None, navigators=None), self._fit.scan.lines
-        if self._corrected_lines is cleaned:
-            return scan
-        lines = scan.lines.copy()
-        change = as_recorded(self._corrected_lines - cleaned, scan, self._fit.problem.array)
-        lines[:, list(map(self.uses, scan.channels))] += change
-        return replace(scan, lines=lines)
+        return coverage_of(self.tracked.scan, self._fit.model.encoding.mapping.voxel_size(self._fit.scan.centre))
 
     @cached_property
     def room(self) -> RoomReport | None:
         """The interference that the scan shows."""
         return room_report(self._fit.problem.interference, self._fit.scan, self._fit.problem.array)
-
-    @cached_property
-    def _corrected_lines(self) -> np.ndarray:
-        with threadpool_limits(1, "blas"):
-            return self._fit.motion_corrected()
 
     @cached_property
     def track(self) -> Track:
@@ -164,13 +130,13 @@ class Reconstruction:
     @property
     def has_moved_by_its_lines(self) -> bool:
         """Whether the lines showed a movement that no navigator did."""
-        return self._track_quality.from_lines > 0 or self._track_quality.brief is not None
+        return self.tracked.quality.from_lines > 0 or self.tracked.quality.brief is not None
 
     @property
     def warnings(self) -> tuple[str, ...]:
         """The reasons to doubt the image. There are none for a sound scan."""
         doubts = self.movement_warnings or self._misfit_warnings
-        if not self._is_placed:
+        if not self.tracked.is_placed:
             doubts = (_UNPLACED, *doubts)
         if self.room and (self.room.is_ruinous or (doubts and self.room.is_costly)):
             return (self.room.complaint, *doubts)
@@ -189,13 +155,13 @@ class Reconstruction:
     @property
     def movement_warnings(self) -> tuple[str, ...]:
         """The warnings about movement, which are known before the image is solved."""
-        return movement_warnings(self._track_quality, self.track.largest)
+        return movement_warnings(self.tracked.quality, self.track.largest)
 
     @cached_property
     def _solved(self) -> _Solved:
         fit = self._fit
         with threadpool_limits(1, "blas"), np.errstate(all="ignore"):
-            misfit = settle(fit, self._corrected_lines, self._fits_encoding_time)
+            misfit = settle(fit, lambda: self.tracked.still_lines, self.tracked.fits_encoding_time)
             windows = windowed_echoes(fit, self._window)
         return _Solved(*echoes.combined(windows, fit.model.domain.body), misfit, windows)
 
@@ -222,7 +188,8 @@ class Reconstruction:
             return tuple(notes)
         notes += [_OTHERS_UNPLACED.format(number) for number, other in self._others.items() if not other.is_placed]
         # Interleaved preparations take turns far more often than once for each average.
-        if not scan.navigators and np.count_nonzero(np.diff(scan.sets[scan.shot_lines])) < len(self._main_lines) / 8:
+        turns = np.count_nonzero(np.diff(scan.sets[scan.shot_lines]))
+        if not scan.navigators and turns < len(self.tracked.main_lines) / 8:
             notes.append(_NOT_INTERLEAVED)
         return (*notes, *self.images.notes)
 
@@ -238,7 +205,7 @@ class Reconstruction:
     @cached_property
     def maps(self) -> dict[str, Volume]:
         """The other volumes on the image's voxels, by name, as `Images.maps` lists them."""
-        return self.images.maps if self._others or self._scan.delays else {"noise": self.noise}
+        return self.images.maps if self._others or self.tracked.scan.delays else {"noise": self.noise}
 
     def preview(self) -> Volume:
         """A quicker image from the first echo alone, with no correction of the shots and a looser tolerance."""
@@ -271,7 +238,7 @@ class Reconstruction:
     def images(self) -> Images:
         """The real image of each preparation, with its noise. Maps, means and denoising all start from these."""
         solved, unit, scan = self._solved, self._fit.model.density_unit, self._whole.scan
-        trains = {number: other.windows for number, other in self._others.items()} | {self._main: solved.windows}
+        trains = {number: other.windows for number, other in self._others.items()} | {self.tracked.main: solved.windows}
         # The preparations can be compared only if each combines the same echoes in the same way.
         weights = echoes.strengths(solved.by_echo, self._fit.model.domain.body)[: min(map(len, trains.values()))]
         gain, first = float(np.linalg.norm(weights)), solved.windows[0]
@@ -297,40 +264,67 @@ class Reconstruction:
             published(np.divide(self._noise[1], self._noise[0], where=self._noise[0] > 0, out=0 * self._noise[0]))
             / unit
         )
-        return Images(self.image, self._main, prepared, noise, unit, scan.sequence, pure, train)
+        return Images(self.image, self.tracked.main, prepared, noise, unit, scan.sequence, pure, train)
 
 
 # Channels' gains that have changed by less than this, rms, are not worth a second reconstruction.
 _SAME_GAINS = 0.005
 
 
+def _corrections(check: Verification, tracked: TrackedScan) -> dict[str, Any]:
+    """The `leave_out` and `gains` that a check calls for, or nothing if the `tracked` scan can stand as it is."""
+    # Faults that a failed fit names are guesses; they must not thin out the image.
+    faults = check.channel_faults if check.drift is not None else ()
+    sick = tuple(fault.channel for fault in faults if tracked.uses(fault.channel))
+    return {"leave_out": sick, "gains": check.gains} if sick or np.std([1, *check.gains.values()]) > _SAME_GAINS else {}
+
+
+def work_ahead(
+    stages: Stages, scan: Scan, choices: Choices, tolerance: float | None, to_come: np.ndarray | None = None
+) -> tuple[Verification | None, Choices]:
+    """Work out those `stages` of a scan that its shots allow. `to_come` is as in `stage_ends`.
+
+    With a `tolerance`, it returns what `Stages.check` does, and the choices with the corrections that this calls for.
+    """
+    ends = stages.ends(scan, choices, to_come)
+    check = stages.check(scan, ends, choices, tolerance) if tolerance else None
+    if check and (opening := stages.last(scan, ends[:1], choices)):
+        choices = replace(choices, **_corrections(check, opening))
+    stages.last(scan, ends, choices)
+    return check, choices
+
+
 def reconstruct_and_verify(
-    scan: Scan, calibration: Calibration, tolerance: float, judged: Calibration | None = None, **options: Any
+    scan: Scan, calibration: Calibration, tolerance: float, stages: Stages | None = None, **options: Any
 ) -> tuple[Callable[[], Reconstruction], Verification]:
     """Verify the calibration on a subject's scan, and prepare its reconstruction. Each needs the other.
 
     The verification sees the scan as if the head had kept still, so that movement cannot pass for a drift. It is of the
-    calibration `judged`, if one is given. The reconstruction is returned as a function to call, and leaves out the
-    channels that the verification finds sick.
+    calibration that the `stages` judge, if those are given. The reconstruction is returned as a function to call, and
+    leaves out the channels that the verification finds sick.
     """
-    reconstruct, source = partial(Reconstruction, scan, calibration, **options), options.get("source", "the scan")
-    first = reconstruct()
-    checked = partial(verify, calibration=judged or calibration, tolerance=tolerance, source=source)
-    check = checked(first.motion_corrected)
+    stages, source = stages or Stages(calibration), options.get("source", "the scan")
+    reconstruct = partial(Reconstruction, scan, calibration, stages=stages, **options)
+    plain = Choices(options.get("shown_at", "first"), source=source)
+    early, choices = work_ahead(stages, scan, plain, tolerance)
+    first = reconstruct(leave_out=choices.leave_out, gains=choices.gains)
+    # The opening's check stands unless the whole scan shows something that its own shots could not.
+    if early and first.tracked.is_continued and not (first.has_moved_by_its_lines or first.movement_warnings):
+        return lambda: first, early
+    if choices != plain:
+        first = reconstruct()
+    checked = partial(verify, calibration=stages.judged, tolerance=tolerance, source=source)
+    check = checked(first.tracked.motion_corrected)
     is_spoiled = check.outcome == "inconsistent" or (check.outcome != "holds" and first.movement_warnings)
     if is_spoiled and first.has_moved_by_its_lines:
         # Under a calibration that has drifted the lines do not fit, which can pass for a movement.
         unmoved = reconstruct(asks_lines=False)
-        if (other := checked(unmoved.motion_corrected)).outcome == "drifted":
+        if (other := checked(unmoved.tracked.motion_corrected)).outcome == "drifted":
             reconstruct, first, check = partial(reconstruct, asks_lines=False), unmoved, other
     # A fit that failed cannot say whether the scan is weak or spoiled, but the image can.
     has_failed = check.outcome == "cannot tell" and check.drift is None
     if check.outcome != "holds" and (doubts := first.warnings if has_failed else first.movement_warnings):
         check = replace(check, outcome="inconsistent", message=doubts[0], channel_faults=(), gains={})
-    # Faults that a failed fit names are guesses; they must not thin out the image.
-    sick = tuple(
-        fault.channel for fault in check.channel_faults if check.drift is not None and first.uses(fault.channel)
-    )
-    if sick or np.std([1, *check.gains.values()]) > _SAME_GAINS:
-        return partial(reconstruct, leave_out=sick, gains=check.gains), check
+    if corrections := _corrections(check, first.tracked):
+        return partial(reconstruct, **corrections), check
     return lambda: first, check

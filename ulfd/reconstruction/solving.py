@@ -1,6 +1,6 @@
 """The last steps on a fit whose head has been tracked: its exact image, its later echoes, and its noise."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -8,8 +8,11 @@ from scipy import ndimage
 
 from ulfd.calibration.transfer import has_eddy_field
 from ulfd.model.encoding import Encoding
+from ulfd.model.moving_head import MovingHead
+from ulfd.model.scanner import ScanState
 from ulfd.reconstruction.eddy_field import echo_field, offset_of
 from ulfd.reconstruction.image_fit import DOUBTFUL, EXACT, ROUGH, ImageFit
+from ulfd.reconstruction.least_squares import least_squares
 from ulfd.reconstruction.nuisance import per_line
 from ulfd.reconstruction.output_grid import windowed
 from ulfd.signal.combine import Window
@@ -18,17 +21,20 @@ from ulfd.signal.combine import Window
 _NOISE_SCALE = 2.5
 
 
-def settle(fit: ImageFit, still_lines: np.ndarray, fits_encoding_time: bool, tolerance: float = EXACT) -> float:
-    """Solve the fit's first echo, and give its misfit. `still_lines` are its `motion_corrected` ones."""
-    fit.survey(still_lines, fits_encoding_time)
+def settle(
+    fit: ImageFit, still_lines: Callable[[], np.ndarray], fits_encoding_time: bool, tolerance: float = EXACT
+) -> float:
+    """Solve the fit's first echo, and give its misfit. `still_lines` gives its `motion_corrected` ones."""
+    if not fit.is_surveyed:
+        fit.survey(still_lines(), fits_encoding_time)
     fit.solve(tolerance)
-    if len(spoiled := fit.spoiled_lines(predicted := fit.head.forward(fit.image))):
+    if len(spoiled := fit.spoiled_lines(predicted := fit.predicted)):
         # The image must first forget them, and then the survey.
         fit.trust[spoiled] = DOUBTFUL**2
         fit.solve(tolerance / 3)
         fit.survey(fit.motion_corrected(), fits_encoding_time)
         fit.solve(tolerance / 3)
-        predicted = fit.head.forward(fit.image)
+        predicted = fit.predicted
     misfit = fit.misfit(predicted)
     factors, before = 1 + fit.nuisance(predicted).values(fit.data - predicted)[0], fit.state.line_factors
     fit.state = replace(fit.state, line_factors=factors * (1 if before is None else before))
@@ -68,7 +74,10 @@ def noise_image(fit: ImageFit) -> np.ndarray:
     problem = fit.problem
     deviations = np.sqrt((1 - problem.averaged().floor_share) * problem.noise.line_variances(fit.scan) / 2)
     pairs = np.random.default_rng(0).standard_normal((*fit.data.shape, 2), np.float32)
-    return fit.image_of(pairs.view(np.complex64)[..., 0] * deviations.astype(np.float32)[:, None], 2 * ROUGH)
+    data = pairs.view(np.complex64)[..., 0] * deviations.astype(np.float32)[:, None]
+    # Neither the head's movement nor the concomitant phases change the noise by more than one replica can show.
+    still = MovingHead(fit.model.linear(), ScanState(), np.ones(len(deviations), bool))
+    return least_squares(still, data, fit.weighted, fit.preconditioner, 2 * ROUGH).image
 
 
 def noise_of(fit: ImageFit, noise: np.ndarray, window: Window) -> tuple[np.ndarray, np.ndarray]:

@@ -61,7 +61,10 @@ def undo_brief_movements(fit: ImageFit, places: np.ndarray) -> BriefMovements | 
     first, image, trust = fit.track, fit.image, fit.trust.copy()
     runs: list[np.ndarray] = []
     run, corrected = _most_evident_run(fit, places), np.zeros_like(first)
-    if run and len(spoiled := fit.spoiled_lines(fit.head.forward(fit.image))):
+    if run and fit.is_surveyed:
+        fit.forget_survey()
+        return undo_brief_movements(fit, places)
+    if run and len(spoiled := fit.spoiled_lines(fit.predicted)):
         # A shot that failed spoils the image, and its neighbours then seem to have moved.
         fit.trust[spoiled] = DOUBTFUL**2
         fit.solve(FAIR / 10)
@@ -69,7 +72,7 @@ def undo_brief_movements(fit: ImageFit, places: np.ndarray) -> BriefMovements | 
     while run and len(runs) < _MOST_RUNS:
         runs.append(run.lines)
         corrected = _fit_poses(fit, first, corrected, np.transpose(runs))
-        if fit.misfit(fit.head.forward(fit.image)) > allowances.IMAGE_MISFIT:
+        if fit.misfit(fit.predicted) > allowances.IMAGE_MISFIT:
             # Something else has spoiled these data, and the image will be marked for that.
             fit.place(first)
             fit.image, runs = image, []
@@ -118,7 +121,7 @@ def _most_evident_run(fit: ImageFit, places: np.ndarray) -> _Run | None:
 
 def _normal_equations(fit: ImageFit, chosen: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The right side (N, 6) and the matrix (N, 6, 6) for each `chosen` (L,) line's own pose, in metres at the scalp."""
-    predicted, slopes = fit.head.forward(fit.image)[:, chosen], pose_slopes(fit, chosen)
+    predicted, slopes = fit.predicted[:, chosen], pose_slopes(fit, chosen)
     slopes /= SCALES[:, None, None, None].astype(np.float32)
     # Each line's strength and phase are left quite free, as a weak shot is no movement.
     weighted = Nuisance(predicted, fit.weights[chosen], np.ones((chosen.sum(), 2)), None)
@@ -148,7 +151,7 @@ def _fit_poses(fit: ImageFit, first: np.ndarray, corrected: np.ndarray, runs: np
     precision = np.kron(np.eye(runs.shape[1]), np.diag(SCALES**2)) / _USUAL_SIZE**2 / 2
     for _ in range(_MOST_STEPS):
         slopes = pose_slopes(fit)
-        nuisance = fit.nuisance(fit.head.forward(fit.image), TrackCorrection(runs, precision, slopes))
+        nuisance = fit.nuisance(fit.predicted, TrackCorrection(runs, precision, slopes))
         before, corrected = corrected, improved_correction(fit, corrected, slopes, nuisance, FAIR / 10)
         fit.place(first + corrected)
         if distance(corrected - before).max() < _SETTLED:

@@ -41,12 +41,7 @@ class SharedTrack:
         track = cls(moments[order], poses[order])
         if (shown := track.at(np.arange(len(scan.steps))[[fit.shown_at]])[0]).any():
             track = cls(track.moments, relative_to(track.poses, shown))
-            if distance(shown) > STILL:
-                # The solver would take many steps to move the image by itself, and could stop short.
-                fit.image[fit.model.index] = fit.head.values_at(fit.image, shown)
-            fit.place(track.at(lines))
-        if fit.head.moves:
-            fit.precondition_anew()
+            fit.show(shown, track.at(lines))
         if distance(shown) > STILL:
             fit.solve(FAIR)
         return track
@@ -69,5 +64,5 @@ class SharedTrack:
             fit.trust[among] = DOUBTFUL
         fit.solve(FAIR)
         track, fit.trust[:] = fit.track.copy(), 1
-        follow_jumps(fit, track, jumps)
+        follow_jumps(fit, track, jumps, {})
         fit.place(track)

@@ -51,4 +51,4 @@ def improved_correction(
     # With what has been found so far put back into the data, the prior acts on all of it.
     data = fit.data + np.einsum("islv,li->slv", slopes, correction.astype(np.float32))
     fit.image = fit.image_of(data, tolerance, fit.image, nuisance)
-    return nuisance.values(data - fit.head.forward(fit.image))[1]
+    return nuisance.values(data - fit.predicted)[1]

@@ -1,6 +1,6 @@
 """Following the head through a scan: by its navigators, and between them by the lines themselves."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 from scipy import special
@@ -22,6 +22,9 @@ _KNOT_SPACING, _MOST_KNOTS, _MOST_CORRECTIONS = 12, 96, 5
 # In metres: the prior's random walk in one shot, and how well a navigator pins it.
 _WANDER, _PINNED = 0.15e-3, 0.03e-3
 
+# What `_course_of_jump` has found, by the first and the last of the jump's lines.
+Courses = dict[tuple[int, int], np.ndarray]
+
 
 @dataclass(frozen=True)
 class TrackQuality:
@@ -32,6 +35,7 @@ class TrackQuality:
     shift_noise: the error that noise gives a shift between two navigators, in metres
     brief:       the movements that came and went between two navigators, if there were any
     navigators:  the poses at the navigators, if those show a movement
+    courses:     how each jump went, for those that the lines around them have settled
     """
 
     misfit: float = 0.0
@@ -39,49 +43,68 @@ class TrackQuality:
     shift_noise: float = 0.0
     brief: BriefMovements | None = None
     navigators: NavigatorPoses | None = None
+    courses: Courses = field(default_factory=dict)
 
 
-def track_head(fit: ImageFit, asks_lines: bool) -> TrackQuality:
+def track_head(fit: ImageFit, asks_lines: bool, earlier: TrackQuality | None = None) -> TrackQuality:
     """Find the head's pose at every line, and give that track to the image's fit.
 
-    Unless it `asks_lines`, it looks for no movement but that which the navigators show.
+    Unless it `asks_lines`, it looks for no movement but that which the navigators show. If the fit is continued from
+    that of fewer shots, give what was found in those as `earlier`.
     """
     tracked = moving = None
+    courses = dict(earlier.courses) if earlier else {}
     if fit.scan.navigators:
         tracked = fit_poses(fit.problem, fit.flux(), fit.head.polarising, fit.track)
     if tracked and distance(tracked.poses - tracked.poses[0]).max() > STILL:
-        tracked = moving = _by_navigators(fit, tracked)
+        tracked = moving = _by_navigators(fit, tracked, courses, is_sharp=earlier is not None)
+    elif earlier and earlier.navigators:
+        fit.trust[:] = 1
+        fit.place(0 * fit.track)
     shift_noise = moving.shift_noise if moving else 0.0
     places, misfit = (tracked.places, tracked.misfit) if tracked else (np.zeros(1, int), 0.0)
+    # The last lines lie at the rim of what has been measured, where more lines would predict them better.
+    courses = {span: course for span, course in courses.items() if span[1] + _LONG_GAP < len(fit.track)}
     if not asks_lines:
-        return TrackQuality(misfit, 0.0, shift_noise, None, moving)
+        return TrackQuality(misfit, 0.0, shift_noise, None, moving, courses)
     has_long_gaps = np.diff([0, *places, len(fit.track)]).max() > _LONG_GAP
     from_lines = _by_lines(fit, places) if has_long_gaps else 0.0
-    return TrackQuality(misfit, from_lines, shift_noise, undo_brief_movements(fit, places), moving)
+    return TrackQuality(misfit, from_lines, shift_noise, undo_brief_movements(fit, places), moving, courses)
 
 
-def _by_navigators(fit: ImageFit, tracked: NavigatorPoses) -> NavigatorPoses:
-    """The first image is blurred by the movement, and a sharper one gives better poses."""
-    for lines, _, _ in tracked.jumps():
-        fit.trust[lines] = DOUBTFUL
-    fit.move(tracked.track(len(fit.track)), tracked.polarising)
-    fit.solve(FAIR)
-    tracked = fit_poses(fit.problem, fit.flux(), tracked.polarising, fit.track) or tracked
+def _by_navigators(fit: ImageFit, tracked: NavigatorPoses, courses: Courses, is_sharp: bool) -> NavigatorPoses:
+    """Unless the image `is_sharp`, the movement has blurred it, and a sharper one gives better poses."""
+    unknown = [lines for lines, _, _ in tracked.jumps() if _span(lines) not in courses]
+    if unknown or not is_sharp:
+        track = tracked.track(len(fit.track))
+        follow_jumps(fit, track, [jump for jump in tracked.jumps() if _span(jump[0]) in courses], courses)
+        for lines in unknown:
+            fit.trust[lines] = DOUBTFUL
+        fit.move(track, tracked.polarising)
+        fit.solve(FAIR)
+        tracked = fit_poses(fit.problem, fit.flux(), tracked.polarising, fit.track) or tracked
     track, fit.trust[:] = tracked.track(len(fit.track)), 1
-    follow_jumps(fit, track, tracked.jumps())
+    follow_jumps(fit, track, tracked.jumps(), courses)
     fit.move(track, tracked.polarising)
     return tracked
 
 
-def follow_jumps(fit: ImageFit, track: np.ndarray, jumps: Jumps) -> None:
+def follow_jumps(fit: ImageFit, track: np.ndarray, jumps: Jumps, courses: Courses) -> None:
     """Ask the lines of each of the `jumps` when it came, and write their poses into the `track` (L, 6).
 
-    The fit's image must have been made with little weight on those lines. Any that cannot tell are put in doubt.
+    The answers are added to the `courses`, and those that are there already are used. For the others, the fit's image
+    must have been made with little weight on their lines. Lines that cannot tell are put in doubt.
     """
     for lines, before, after in jumps:
-        shares, doubt = _course_of_jump(fit, lines, before, after)
+        if _span(lines) not in courses:
+            courses[_span(lines)] = _course_of_jump(fit, lines, before, after)
+        shares, doubt = courses[_span(lines)]
         track[lines] = before + np.outer(shares, after - before)
         fit.trust[lines[doubt * distance(after - before) > JUMP / 2]] = DOUBTFUL
+
+
+def _span(lines: np.ndarray) -> tuple[int, int]:
+    return int(lines[0]), int(lines[-1])
 
 
 def _course_of_jump(fit: ImageFit, lines: np.ndarray, before: np.ndarray, after: np.ndarray) -> np.ndarray:
@@ -118,10 +141,13 @@ def _by_lines(fit: ImageFit, pinned: np.ndarray) -> float:
     for step in range(_MOST_CORRECTIONS):
         precision = np.kron(walk, np.diag(SCALES)).T / changes.ravel() @ np.kron(walk, np.diag(SCALES))
         precision = (precision + np.kron(pins.T @ pins, np.diag(SCALES**2)) / _PINNED**2) / 2
-        predicted, slopes = fit.head.forward(fit.image), pose_slopes(fit) * is_inner(fit.scan)[:, None]
+        predicted, slopes = fit.predicted, pose_slopes(fit) * is_inner(fit.scan)[:, None]
         nuisance = fit.nuisance(predicted, TrackCorrection(shares, precision, slopes))
         if step == 0 and not _shows_movement(fit, predicted, nuisance, len(knots)):
             break
+        if fit.is_surveyed:
+            fit.forget_survey()
+            return _by_lines(fit, pinned)
         before, corrected = corrected, improved_correction(fit, corrected, slopes, nuisance, FAIR / 30)
         fit.move(first + corrected)
         # A head mostly rests, but may jump, so the prior widens wherever it has been seen to move.
