@@ -25,3 +25,13 @@ def test_a_shot_that_was_spoiled_to_the_limit_may_still_be_lost():
     assert queue.to_fire() and queue.is_last_try(wanted)
     queue.give_up_waiting()
     assert queue.to_fire() == [(3, wanted)]
+
+
+def test_a_queue_that_drops_its_waiting_shots_ends_with_those_under_way():
+    queue = ShotQueue([Wanted("line", i) for i in range(20)], retries=1, first_id=0, counts=Counter())
+    fired = queue.to_fire()
+    queue.drop_waiting()
+    for shot, _ in fired:
+        assert not queue.finished
+        queue.accept(shot)
+    assert queue.finished and not queue.to_fire()

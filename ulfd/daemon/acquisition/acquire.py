@@ -54,6 +54,8 @@ class Acquisition(ABC):
     ) -> None:
         self._config, self._hardware, self._noise_shots = config, hardware, noise_shots
         self.counts: Counter[str] = Counter()
+        # Set when shots are taken back during the firing, so that they come next.
+        self._needs_new_plan = False
         hardware.use(sequence, stated)
         # A long preparation must not pass for a lost shot.
         longest = max((each.duration for each in stated.preparations), default=0.0) if stated else 0.0
@@ -87,7 +89,10 @@ class Acquisition(ABC):
             try:
                 noise = [Wanted("noise", i) for i in range(self._noise_shots) if i not in ingest.have["noise"]]
                 self._fire(devices, ingest, noise)
-                self._fire(devices, ingest, self._missing_shots(ingest))
+                self._needs_new_plan = True
+                while self._needs_new_plan:
+                    self._needs_new_plan = False
+                    self._fire(devices, ingest, self._missing_shots(ingest))
                 return ingest
             except TROUBLE as error:
                 self._hardware.lost(error)
@@ -121,6 +126,8 @@ class Acquisition(ABC):
             queue.spoil(record.shot, *kept)
             return
         queue.accept(record.shot)
+        if self._needs_new_plan and wanted.kind == "line":
+            queue.drop_waiting()
         if wanted.kind == "noise":
             ingest.noise_meter.add(record.samples, kept.shot.line)
         self._after_shot(kept)
@@ -264,13 +271,14 @@ class ScanAcquisition(Acquisition):
         self.tell(lifecycle.Noticed(warning))
 
     def repeat(self, lines: Iterable[int], why: str = "contradicted") -> None:
-        """Take back the `lines` at these places of the plan, so that the next `fill` fires them again.
+        """Take back the `lines` at these places of the plan, so that `fill` fires them again, ahead of any others.
 
         They are counted under the word `why`.
         """
         assert self.ingest
         self.ingest.discard(keys := [("line", index) for index in lines])
         self.counts[why] += len(keys)
+        self._needs_new_plan = True
 
     def _get_in_step(self) -> None:
         """Configuring the devices anew mends a slip. If the navigators still differ, the object itself has changed."""

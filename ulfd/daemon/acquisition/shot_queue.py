@@ -67,6 +67,11 @@ class ShotQueue:
                 shots.append((self._next_id, wanted))
         return shots
 
+    def drop_waiting(self) -> None:
+        """Give up the shots that are not on their way yet. The queue is then finished once the others are in."""
+        self._missing.difference_update(self._waiting)
+        self._waiting.clear()
+
     def arrived(self, shot: int) -> Wanted | None:
         """Note that the record of firing number `shot` has arrived, and return the shot that it was fired for.
 
