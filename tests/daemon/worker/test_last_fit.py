@@ -3,7 +3,7 @@ from dataclasses import replace
 import pytest
 
 from ulfd.calibration.options import Options
-from ulfd.daemon.worker import calibration_tasks as tasks
+from ulfd.daemon.worker import memory as tasks
 
 
 @pytest.mark.parametrize(

@@ -96,7 +96,8 @@ class Pipeline:
         )
         every = self._config.acquisition.preview_every if record.kind == "subject" else 0
         meter = ProgressMeter(self._board, acquisition)
-        previews = Previews(self._store, self._board, self._worker, acquisition, every)
+        tolerance = self._config.calibration.drift_tolerance if self._config.calibration.verify else None
+        previews = Previews(self._store, self._board, self._worker, acquisition, every, tolerance)
         self._board.pose = None
         try:
             if record.kind == "calibration":

@@ -1,70 +1,26 @@
 """The worker's tasks that fit a calibration, and store it with its report."""
 
 from dataclasses import replace
-from pathlib import Path
 
-import numpy as np
-
-from ulfd.calibration.calibrate import calibrate, without_fit
-from ulfd.calibration.options import Options
-from ulfd.calibration.result import Calibration
+from ulfd.calibration.calibrate import without_fit
 from ulfd.compat.for_older_clients import save_for_older_clients
 from ulfd.daemon.store.calibration_files import REPORT
 from ulfd.daemon.store.layout import calibration_id_of
-from ulfd.daemon.store.scan_record import ARCHIVE, Frequency, ScanRecord
+from ulfd.daemon.store.scan_record import ARCHIVE, Frequency
 from ulfd.daemon.worker import messages as task
 from ulfd.daemon.worker.shot_tasks import ShotTasks
 from ulfd.formats.mrd.read import read_repeats
 from ulfd.formats.results.calibration_file import FILE_NAME, parse_calibration, save_calibration, stamped
 from ulfd.formats.results.mapping_json import mapping_document
-from ulfd.sensors.array import SensorArray
-from ulfd.signal.scan import Scan
-
-
-class LastFit:
-    """Remembers the last provisional fit. A short scan's final fit is to the same lines, and need not be redone."""
-
-    def __init__(self) -> None:
-        self._kept: tuple[object, Scan, Calibration] | None = None
-
-    def provisional(self, scan_id: str, scan: Scan, array: SensorArray, options: Options) -> Calibration:
-        """Calibrate with no limit on the predicted error, and remember the result."""
-        calibration = calibrate(scan, array, replace(options, tolerance=np.inf))
-        self._kept = _key(scan_id, scan, options), scan, calibration
-        return calibration
-
-    def final(self, scan_id: str, scan: Scan, array: SensorArray, options: Options) -> Calibration:
-        """Calibrate; or return the remembered fit, if it was to the same data and is within the tolerance."""
-        kept, self._kept = self._kept, None
-        if kept and kept[0] == _key(scan_id, scan, options) and _are_alike(kept[1], scan):
-            calibration = kept[2]
-            if calibration.accepted and calibration.predicted_error <= options.tolerance:
-                return replace(calibration, tolerance=options.tolerance)
-        return calibrate(scan, array, options)
-
-
-def _are_alike(one: Scan, other: Scan) -> bool:
-    """Whether two scans hold the same lines, apart from rounding and from their units."""
-    if not np.array_equal(one.steps, other.steps) or not np.array_equal(one.averages, other.averages):
-        return False
-    return bool(np.abs(one.lines * (one.unit / other.unit) - other.lines).max() < 1e-5 * np.abs(other.lines).max())
-
-
-def _key(scan_id: str, scan: Scan, options: Options) -> object:
-    return scan_id, options, scan.channels, scan.flagged, scan.warnings
 
 
 class CalibrationTasks(ShotTasks):
-    """Adds the tasks that fit a calibration. `last_fit` is kept from one task to the next."""
-
-    def __init__(self, root: Path, record: ScanRecord, last_fit: LastFit) -> None:
-        super().__init__(root, record)
-        self._last_fit = last_fit
+    """Adds the tasks that fit a calibration."""
 
     def fit_provisionally(self, asked: task.FitProvisionally) -> task.ProvisionalFit:
         """Calibrate on the lines so far, and give the predicted error, by which the scan decides whether to go on."""
         scan = self._wanted(self._scan_so_far())
-        calibration = self._last_fit.provisional(self._record.id, scan, self._array, asked.options)
+        calibration = self._memory.last_fit.provisional(self._record.id, scan, self._array, asked.options)
         solution = calibration.solution if calibration.accepted else None
         return task.ProvisionalFit(
             lines=calibration.shots,
@@ -80,7 +36,7 @@ class CalibrationTasks(ShotTasks):
         if self._record.warnings and scan.warnings:
             calibration = without_fit(scan, self._array, asked.options)
         else:
-            calibration = self._last_fit.final(self._record.id, scan, self._array, asked.options)
+            calibration = self._memory.last_fit.final(self._record.id, scan, self._array, asked.options)
         calibration = replace(calibration, notes=(*calibration.notes, *self._record.notes))
         calibration = replace(calibration, eddy_offset=(self._record.frequency or Frequency()).eddy_offset)
         calibration = stamped(calibration, self._record.id, self._load(asked.previous), identity)

@@ -27,7 +27,7 @@ class _Conversation:
     """One order and its answer. Nothing here blocks."""
 
     def __init__(self, process: subprocess.Popen[bytes], task: Task[Any], order: bytes, timeout: float) -> None:
-        self._process, self._task, self._timeout = process, task, timeout
+        self._process, self.task, self._timeout = process, task, timeout
         self._unsent, self._answer = order, b""
         self._began = self._heard = time.monotonic()
 
@@ -54,7 +54,7 @@ class _Conversation:
                 raise _Lost(f"took over {self._timeout:g} s")
             else:
                 return None
-        return self._task.model_validate(dict(self._task) | json.loads(self._answer))
+        return self.task.model_validate(dict(self.task) | json.loads(self._answer))
 
 
 class Worker:
@@ -83,6 +83,7 @@ class Worker:
 
         A task that fails raises `UlfdError`.
         """
+        self._let_finish()
         step = task.name.replace("_", " ")
         for _ in range(2):
             try:
@@ -98,6 +99,12 @@ class Worker:
             f"the worker process was lost twice at the step '{step}'. Check that there is enough memory, "
             "and that acquisition.worker_timeout suits this computer."
         )
+
+    def _let_finish(self) -> None:
+        """Wait for a brief task. Cancelling it would take longer, and lose all that the process remembers."""
+        with suppress(UlfdError):
+            while self._begun and self._begun.task.is_brief and not self.collect():
+                self._wait()
 
     @property
     def is_busy(self) -> bool:

@@ -89,10 +89,11 @@ class Task(_Message, Generic[Result]):
     """One piece of work on a scan. The type in brackets is that of its `result`.
 
     A subclass's fields are its arguments, and its `name` in snake case is the method of `Tasks` that does it. The
-    worker's answer fills in either `result` or `error`.
+    worker's answer fills in either `result` or `error`. One that `is_brief` takes about a second at most.
     """
 
     name: ClassVar[str]
+    is_brief: ClassVar[bool] = False
     result: Result | None = None
     error: str | None = None
 
@@ -115,6 +116,18 @@ class Inspect(Task[Contradictions]):
 
 class FindPose(Task[HeadPose]):
     """Find from the navigators so far how the head has moved."""
+
+
+class WorkAhead(Task[Contradictions]):
+    """Find the head's pose and the lines during which it jumped, and start the work on the image that the shots allow.
+
+    That work goes on after the answer. It is not started if the head jumped during some lines, but during no more than
+    `repeatable`, because those will be taken back. `drift_tolerance` is that which `MakeImage` will be given.
+    """
+
+    is_brief: ClassVar[bool] = True
+    drift_tolerance: float | None
+    repeatable: int
 
 
 class MakePreview(Task[None]):

@@ -13,9 +13,9 @@ from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
-from ulfd.daemon.worker.calibration_tasks import LastFit
-from ulfd.daemon.worker.locating_tasks import LastHead
+from ulfd.daemon.worker.memory import Memory
 from ulfd.daemon.worker.messages import TASKS, Order
 from ulfd.daemon.worker.tasks import Tasks
 from ulfd.errors import UlfdError, UlfdWarning
@@ -79,12 +79,15 @@ def main() -> None:
     _warm_up()
     # What is loaded by now stays, so collections need not look at it.
     gc.freeze()
-    last_fit, last_head = LastFit(), LastHead()
+    # Each fit sets this limit too. With a fit on each of two threads, one would lift it while the other still runs.
+    threadpool_limits(1, "blas")
+    memory = Memory()
     while True:
         order = Order.model_validate_json(requests.get())
+        memory.head_start.turn_to((order.record.id, order.record.pins))
         try:
             task = TASKS[order.name](**order.arguments)
-            result = getattr(Tasks(order.root, order.record, last_fit, last_head), order.name)(task)
+            result = getattr(Tasks(order.root, order.record, memory), order.name)(task)
             answer = task.model_copy(update={"result": result}).model_dump(include={"result"})
         except UlfdError as error:
             answer = {"error": str(error)}
@@ -94,6 +97,7 @@ def main() -> None:
             traceback.print_exc()
             answer = {"error": f"{order.name} failed unexpectedly ({error!r}). Please report this, with the log."}
         answers.put(json.dumps(answer))
+        memory.last_head.take_in()
         _release_memory()
 
 

@@ -16,6 +16,7 @@ from ulfd.daemon.store.journal import Entry, read_entries, sound_entries
 from ulfd.daemon.store.layout import StoreFolder
 from ulfd.daemon.store.scan_record import ARCHIVE, RAW, Frequency, ScanRecord, contradiction_warning
 from ulfd.daemon.worker import messages as task
+from ulfd.daemon.worker.memory import Memory
 from ulfd.errors import UlfdError
 from ulfd.fit.problem import NoSolution, Problem
 from ulfd.formats.mrd.read import read_scan
@@ -31,8 +32,9 @@ from ulfd.signal.shots import Shot, assemble
 class ShotTasks:
     """Does the tasks on the journal of one scan in the store at `root`. Each method is named after its task."""
 
-    def __init__(self, root: Path, record: ScanRecord) -> None:
+    def __init__(self, root: Path, record: ScanRecord, memory: Memory | None = None) -> None:
         assert record.pins
+        self._memory = memory or Memory()
         self._store, self._record, self._pins = StoreFolder(root), record, record.pins
         self._folder = self._store.folder(record)
 
@@ -60,7 +62,9 @@ class ShotTasks:
         # The archive waits for this, so a calibration that cannot be read must not stop it.
         with suppress(UlfdError):
             calibration = None if self._record.kind == "calibration" else self._calibration
-        return corrected_for_drift(self._entries, self._record, used, calibration)
+        shots, frequency = corrected_for_drift(self._entries, self._record, used, calibration)
+        hertz_a_voxel = 1 / (self._record.sequence.dwell * self._record.sequence.matrix[0])
+        return self._memory.head_start.as_before(self._entries, shots, hertz_a_voxel), frequency
 
     def _scan_so_far(self) -> Scan:
         sequence = self._record.sequence
@@ -112,7 +116,7 @@ class ShotTasks:
         shots /= np.sqrt(problem.noise.line_variances(problem.scan)).astype(np.float32)[:, None, None]
         tracked = self._navigator_poses()
         places = tracked.track(len(indices)) * SCALES if tracked else None
-        jumped = {int(line) for among, _, _ in (tracked.jumps() if tracked else ()) for line in among}
+        jumped = jumped_lines(tracked)
         found: set[int] = set()
         # Only lines of one preparation predict each other.
         for own in map(problem.scan.lines_of, problem.scan.preparation_numbers):
@@ -121,7 +125,7 @@ class ShotTasks:
         return task.Contradictions(
             lines=tuple(indices[i] for i in sorted(found)),
             jumped=tuple(indices[i] for i in sorted(jumped)),
-            pose=_last_pose(tracked),
+            pose=last_pose(tracked),
         )
 
     def _navigator_poses(self) -> NavigatorPoses | None:
@@ -133,7 +137,7 @@ class ShotTasks:
 
     def find_pose(self, _: task.FindPose) -> task.HeadPose:
         """The head's pose at the last navigator. It can be found only for a subject, under a calibration."""
-        return _last_pose(self._navigator_poses())
+        return last_pose(self._navigator_poses())
 
     def archive(self, asked: task.Archive) -> task.ArchiveSummary:
         """Write the journal as an ISMRMRD file, with its lines corrected for the drift of the Larmor frequency.
@@ -141,7 +145,7 @@ class ShotTasks:
         Lines that were not inspected during the acquisition are inspected now. If the journal has lost shots, the
         archive says so in a warning.
         """
-        record, sequence = self._record, self._record.sequence
+        record = self._record
         missing, damage = self._assess_journal(asked)
         (shots, frequency), counts = self._corrected, replay.count_shots(self._journalled)
         # A crash may have come just after the archive was written, while the journal was still whole.
@@ -151,13 +155,16 @@ class ShotTasks:
         if not (record.inspected or record.ending) and (doubt := self._last_inspection()):
             warnings = tuple(dict.fromkeys((*warnings, doubt)))
         if shots:
-            layout = (sequence.matrix, sequence.voxel_size, record.stated)
-            doubts = (*warnings, *filter(None, [frequency.warning]))
-            timing = (sequence.echo_time, sequence.echo_delays, record.start.wall)
-            more = (self._readout, record.acceleration)
-            write_shots(self._folder / ARCHIVE, shots, record.channels, *layout, self._flagged, doubts, *timing, *more)
+            self._write(self._folder / ARCHIVE, shots, (*warnings, *filter(None, [frequency.warning])))
         loss = damage if "line" in missing else None
         return task.ArchiveSummary(frequency=frequency, warnings=warnings, shots=counts, loss=loss)
+
+    def _write(self, path: Path, shots: list[Shot], doubts: tuple[str, ...] = ()) -> None:
+        record, sequence = self._record, self._record.sequence
+        layout = (sequence.matrix, sequence.voxel_size, record.stated)
+        timing = (sequence.echo_time, sequence.echo_delays, record.start.wall)
+        more = (self._readout, record.acceleration)
+        write_shots(path, shots, record.channels, *layout, self._flagged, doubts, *timing, *more)
 
     def _assess_journal(self, asked: task.Archive) -> tuple[dict[str, int], str | None]:
         """Get back from raw.bin what the journal has lost. Return the shots that are still missing, and a warning."""
@@ -185,7 +192,13 @@ class ShotTasks:
         return contradiction_warning(len(lines)) if lines else None
 
 
-def _last_pose(tracked: NavigatorPoses | None) -> task.HeadPose:
+def jumped_lines(tracked: NavigatorPoses | None) -> set[int]:
+    """The lines during which the head jumped, by their places in the order of time."""
+    return {int(line) for among, _, _ in (tracked.jumps() if tracked else ()) for line in among}
+
+
+def last_pose(tracked: NavigatorPoses | None) -> task.HeadPose:
+    """The pose at the last navigator, as the `pose` message gives it."""
     if tracked is None:
         return task.HeadPose()
     pose = tracked.poses[-1]
