@@ -203,6 +203,7 @@ def test_an_abort_asks_first(page, rig):
     press(page, "Start scan")
     expect(page.locator("#no-image")).to_contain_text("first preview")
     press(page, "Abort")
+    fits_every_screen(page, rig.folder / "question")
     page.keyboard.press("Enter")
     expect(page.locator("#question")).to_be_hidden()
     expect(page.locator("#abort")).to_be_focused()
@@ -324,7 +325,8 @@ def test_a_read_only_page_opens_by_its_link_and_cannot_press_another_ones_button
         page.goto(other.url + other.query)
         expect(page.locator("#read-only")).to_be_visible()
         expect(page.locator("#controls")).to_be_hidden()
-        assert page.url == other.url
+        assert page.url == other.url and not page.get_by_role("button", name=re.compile("Acknowledge|Put in")).count()
+        fits_every_screen(page, rig.folder / "read-only")
     elsewhere = free_endpoint().replace("tcp", "http") + "/"
     page.route(elsewhere, lambda route: route.fulfill(body="<p>Another site", content_type="text/html"))
     page.goto(elsewhere)

@@ -15,16 +15,15 @@ const SHAPES = {
 
 let shown = "";
 
-function faultsOf(status, noise) {
+function faultsOf(status) {
   const flagged = Object.entries(status.progress?.flagged_channels ?? {}).map(([channel, reason]) => ({ channel, reason, detail: "in this scan" }));
-  const fitted = status.channel_faults.map((fault) => ({ ...fault, detail: `${fault.detail}, in the last fit` }));
-  return new Map([...fitted, ...(noise?.channel_faults ?? []), ...flagged].map((fault) => [nameKey(fault.channel), fault]));
+  return new Map([...status.channel_faults, ...flagged].map((fault) => [nameKey(fault.channel), fault]));
 }
 
 const nameKey = (name) => name.replace(/\s/g, "").replace(/^([a-z]+\d+)-\d+$/i, "$1").toLowerCase();
 
 export function showHelmet(status, helmet, noise, choose) {
-  const faults = faultsOf(status, noise);
+  const faults = faultsOf(status);
   const chosen = byId("channel").value;
   const content = JSON.stringify([helmet, noise?.source, [...faults], chosen]);
   if (content === shown) return;
