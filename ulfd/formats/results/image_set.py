@@ -30,6 +30,11 @@ def map_path(image: Path, name: str) -> Path:
     return image.with_name(f"{stem}_{name}{nii}{ending}")
 
 
+def track_beside(image: Path) -> Path:
+    """Where the head's track lies beside an `image`: for head.nii.gz, that is head_track.pos."""
+    return image.with_name(f"{image.name.rpartition('.nii')[0]}_track.pos")
+
+
 def maps_beside(image: Path) -> dict[str, Path]:
     """The files of the maps that ulfd has written beside an `image`, by the maps' names."""
     stem, nii, ending = image.name.rpartition(".nii")
@@ -47,7 +52,7 @@ def write_image_set(
     names for an earlier image is removed. Any other file is left alone, with a warning if it is in the way.
     """
     check_nifti_name(path)
-    track_path = path.with_name(f"{path.name.rpartition('.nii')[0]}_track.pos")
+    track_path = track_beside(path)
 
     def remove_earlier() -> None:
         for earlier in maps_beside(path).values():

@@ -16,6 +16,7 @@ from ulfd.errors import InputError
 from ulfd.formats.atomic import write_text
 from ulfd.formats.results.bids.anonymity import anonymised
 from ulfd.formats.results.bids.layout import DERIVATIVES, Layout
+from ulfd.formats.results.image_set import track_beside
 from ulfd.formats.results.nifti import read_calibrated_nifti, write_nifti
 from ulfd.formats.results.provenance import Provenance
 from ulfd.volumes import Volume
@@ -48,8 +49,7 @@ def write_images(draft: Path, layout: Layout, image: Path, face: Face | None) ->
         kind = re.sub(r"[^A-Za-z0-9]", "", provenance.map_name or provenance.kind)
         counts[kind] = count = counts.get(kind, 0) + 1
         write_nifti(folder / f"{layout.stem}_desc-{kind}{count if count > 1 else ''}_ulf.nii.gz", volume, provenance)
-    track = image.with_name(f"{image.name.rpartition('.nii')[0]}_track.pos")
-    if track.is_file():
+    if (track := track_beside(image)).is_file():
         shutil.copyfile(track, folder / f"{layout.stem}_track.pos")
 
 
