@@ -86,14 +86,15 @@ class Mender:
 
     def is_as_written(self, record: ScanRecord, name: str) -> bool:
         """Whether one of a scan's files is there and has its checksum. One without a checksum need only open."""
-        return self._sound_checksum(record, name) is not None
+        return self.sound_checksum(record, name) is not None
 
     def _pause(self) -> None:
         if time.monotonic() - self._waited > _PAUSE_EVERY:
             self._wait()
             self._waited = time.monotonic()
 
-    def _sound_checksum(self, record: ScanRecord, name: str) -> Checksum | None:
+    def sound_checksum(self, record: ScanRecord, name: str) -> Checksum | None:
+        """The checksum of one of a scan's files, if that `is_as_written`; and otherwise None."""
         path = self._store.folder(record) / name
         with suppress(Damaged):
             found = self.checksum(path)
@@ -117,7 +118,7 @@ class Mender:
 
     def _mend_scan_file(self, record: ScanRecord, name: str) -> None:
         path, is_known = self._store.folder(record) / name, name in record.damaged
-        if checksum := self._sound_checksum(record, name):
+        if checksum := self.sound_checksum(record, name):
             self._note(record, name, checksum)
             return
         # The sound records of a journal can still be read, so it stays in its place.

@@ -210,9 +210,8 @@ class Pipeline:
         The archive and the calibration that this reads are checked first.
         """
         if record.reprocesses:
-            if ARCHIVE not in record.checksums or not self._mender.is_as_written(record, ARCHIVE):
-                share_archive(record, self._store, self._mender)
-            record = self._written(record, ARCHIVE)
+            checksum = self._mender.sound_checksum(record, ARCHIVE) or share_archive(record, self._store, self._mender)
+            record = self._tell(lifecycle.Written(ARCHIVE, checksum))
         elif not self._mender.is_as_written(record, ARCHIVE):
             self._store.report(
                 f"{put_aside(self._store.folder(record) / ARCHIVE)} It is written again from the journal."

@@ -14,6 +14,7 @@ from ulfd.daemon.store.folder import Store
 from ulfd.daemon.store.scan_record import ARCHIVE, UNFINISHED, Pins, ScanRecord
 from ulfd.errors import RequestRefused, UlfdError
 from ulfd.formats.atomic import atomic_path
+from ulfd.formats.checksums import Checksum
 from ulfd.remote.requests import Reprocess
 
 # What the new record takes over, because it describes the shots and not their image.
@@ -82,10 +83,13 @@ def _calibration(asked: str | None, scan: ScanRecord, store: Store) -> str:
     return identity
 
 
-def share_archive(record: ScanRecord, store: Store, mender: Mender) -> None:
-    """Give a reprocessing's folder the archive of its scan: as a second name of the same file, or else as a copy."""
+def share_archive(record: ScanRecord, store: Store, mender: Mender) -> Checksum:
+    """Give a reprocessing's folder the archive of its scan, and return its checksum.
+
+    It is a second name of the same file if the disk allows that, and otherwise a copy.
+    """
     source = store.scans.get(record.reprocesses or "")
-    if not (source and mender.is_as_written(source, ARCHIVE)):
+    if not (source and (checksum := mender.sound_checksum(source, ARCHIVE))):
         raise UlfdError(f"the {ARCHIVE} of {record.reprocesses} is damaged or gone. Put it back from a backup.")
     original, own = (store.folder(each) / ARCHIVE for each in (source, record))
     try:
@@ -94,3 +98,4 @@ def share_archive(record: ScanRecord, store: Store, mender: Mender) -> None:
     except OSError:
         with atomic_path(own) as partial:
             shutil.copyfile(original, partial)
+    return checksum
