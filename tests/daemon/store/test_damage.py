@@ -16,6 +16,7 @@ from ulfd.daemon.config import Config, SequenceSettings
 from ulfd.daemon.control.answers import Responder
 from ulfd.daemon.control.board import Board
 from ulfd.daemon.control.mending import Mender
+from ulfd.daemon.control.quality_entries import log_earlier_calibrations
 from ulfd.daemon.control.standing import alarm
 from ulfd.daemon.store.folder import InForce, Store
 from ulfd.errors import UlfdError
@@ -267,3 +268,35 @@ def test_a_scan_that_is_moved_away_or_from_a_newer_release_is_left_alone(start, 
     assert start().mend().ask("image")[0]["ok"]
     (root / SUBJECT / "scan.json").write_text(newer := json.dumps({"format": "ulfd-scan", "version": 99}))
     assert "Upgrade ulfd" in start().mend().alarm and (root / SUBJECT / "scan.json").read_text() == newer
+
+
+def test_an_earlier_stores_drift_becomes_a_condition_and_its_calibrations_enter_the_quality_log(start, root):
+    state = json.loads((root / "store.json").read_text())
+    for entry in state["in_force"].values():
+        entry["stale"] = "scan-000002 shows a drift of 1.20 mm"
+    (root / "store.json").write_text(json.dumps(state))
+    daemon = start()
+    log_earlier_calibrations(daemon.store)
+    assert daemon.board.conditions["drift"].source == "scan-000002" and "1.20 mm" in start().alarm
+    [entry] = start().ask("quality")[0]["entries"]
+    assert (entry["id"], entry["outcome"]) == ("cal-000001", "accepted") and entry["snr"] > 1
+
+
+def test_damaged_conditions_come_back_from_their_copy(start, root):
+    start().board.report("worker", "It died.")
+    (root / "conditions.json").write_text("{")
+    assert list(start().board.conditions) == ["damaged", "worker"]
+    for name in ("conditions.json", "conditions.json.copy"):
+        (root / name).write_text("{")
+    assert "before this start are lost" in start().alarm
+
+
+def test_a_first_release_calibration_stays_in_the_history_without_its_scan(tmp_path):
+    folder = shutil.copytree(ROOT / "tests/stored/v1", tmp_path / "v1")
+    (folder / "store/store.json").write_text(json.dumps({"format": "ulfd-store", "version": 1, "in_force": {}}))
+    for is_away in (True, False):
+        shutil.move(*(folder / "store/scans/scan-000001", folder / "away")[:: 1 if is_away else -1])
+        with ExitStack() as stack:
+            daemon = Daemon(stack, folder / "store", load_array("helmet.csv", folder=folder)).mend()
+            [entry] = daemon.ask("history")[0]["calibrations"]
+        assert (entry["id"], entry["same_setup"]) == ("cal-000001", not is_away)

@@ -9,7 +9,7 @@ from typing import Literal
 
 from pydantic import BaseModel
 
-from ulfd.daemon.conditions import KINDS, ChannelsTested, Condition, Conditions, Event, Started, after
+from ulfd.daemon.conditions import KINDS, ChannelsTested, Condition, Conditions, Event, Started, Verified, after
 from ulfd.daemon.store.copies import Document, is_stored, put_both_aside
 from ulfd.daemon.store.folder import Store
 from ulfd.formats.atomic import WriteError
@@ -43,7 +43,9 @@ class Standing:
         self._written = stored = self._read()
         self.conditions: Conditions = {each.kind: each for each in stored.conditions} if stored else {}
         if stored is None and (in_force := store.in_force):
-            # This is all that a store without the file knows of its channels.
+            # This is all that a store without the file, such as one of an earlier release, knows of its conditions.
+            if in_force.stale and " a drift" in in_force.stale:
+                self.observe(Verified(in_force.stale.split()[0], f"{in_force.id} is stale: {in_force.stale}."))
             self.observe(ChannelsTested(in_force.id, "fit", store.calibrations[in_force.id]["channel_faults"]))
         self.observe(Started(store.channels, stored is None or store.is_ours(stored.setup)))
 
