@@ -52,9 +52,9 @@ def log(tmp_path):
 def test_only_a_change_that_does_harm_is_marked(log, changes, marked):
     log.add(entry(40, **changes))
     assert not any(each["unusual"] for each in log.entries[:-1]) and list(log.entries[-1]["unusual"]) == marked
-    measure, points = trends(log.entries, NAMES[1])[-1]
+    (measure, points), (_, ratios) = trends(log.entries, NAMES[1])[-2:]
     assert (measure.unit, points[0][1]) == ("fT/√Hz", pytest.approx(2e-15, rel=0.1))
-    assert points[-1][2] == (marked == ["channel_noise"])
+    assert ratios[-1][2] == (marked == ["channel_noise"])
 
 
 def test_the_log_outlasts_a_cut_line_and_damage_to_either_file(log, tmp_path):

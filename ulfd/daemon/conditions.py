@@ -58,7 +58,7 @@ KINDS = {
     "frequency": Kind(
         "warning",
         "frequency",
-        "Run a quick check with the phantom or a head in the helmet. It measures the frequency, and says what to set.",
+        "Bring B0 and sequence.b0 into line. Then run a quick check, with the phantom or a head in the helmet.",
         "a scan or a quick check finds the Larmor frequency near the nominal one",
         lasts=True,
     ),

@@ -44,7 +44,7 @@ MEASURES = (
 def trends(entries: Sequence[Json], channel: str | None = None) -> list[tuple[Measure, list[tuple[Json, float, bool]]]]:
     """Each measure that the `entries` have, with its points: the entry, the value, and whether that is unusual.
 
-    With a `channel`, that channel's noise comes last.
+    With a `channel`, two more come last: its whole noise, and its own noise over that of like channels.
     """
     found = [
         (measure, [(e, e[measure.key], measure.key in e["unusual"]) for e in entries if e[measure.key] is not None])
@@ -57,12 +57,14 @@ def trends(entries: Sequence[Json], channel: str | None = None) -> list[tuple[Me
         is_in_tesla = measured[-1]["channel_noise_in_tesla"]
         measure = MEASURES[0 if is_in_tesla else 1]._replace(key="channel_noise", title=f"Noise of {channel}")
         alike = [entry for entry in measured if entry["channel_noise_in_tesla"] == is_in_tesla]
-        found.append((measure, [(e, e["channel_noise"][channel], channel in e["unusual_channels"]) for e in alike]))
+        found.append((measure, [(entry, entry["channel_noise"][channel], False) for entry in alike]))
+        ratios = [(e, e["channel_ratios"].get(channel, 0), channel in e["unusual_channels"]) for e in measured]
+        found.append((Measure("channel_ratios", "Its own noise", "× like ones'", 1, ".2f"), ratios))
     return [(measure, points) for measure, points in found if points]
 
 
 def as_csv(entries: Sequence[Json]) -> str:
-    """The entries as comma-separated values, a row for each, with a column for each channel's noise.
+    """The entries as comma-separated values, a row for each, with two columns for each channel's noise.
 
     It begins with a byte-order mark, by which spreadsheets know it for UTF-8.
     """
@@ -71,7 +73,8 @@ def as_csv(entries: Sequence[Json]) -> str:
     header = ["time_utc", "id", "kind", "label", "outcome", *figures, "interference", "faulty_channels", "unusual"]
     table = io.StringIO()
     writer = csv.writer(table)
-    writer.writerow([*header, "message", "channel_noise_unit", *(f"noise {name}" for name in channels)])
+    by_channel = (f"{figure} {name}" for figure in ("noise", "ratio") for name in channels)
+    writer.writerow([*header, "message", "channel_noise_unit", *by_channel])
     for entry in entries:
         sources = (
             each["kind"] + (f" at {each['frequency_hz']:.0f} Hz" if each["frequency_hz"] else "")
@@ -86,6 +89,7 @@ def as_csv(entries: Sequence[Json]) -> str:
                 *(entry[key] for key in figures),
                 *map(_as_text, [*words, entry["message"], unit * bool(entry["channel_noise"])]),
                 *map(entry["channel_noise"].get, channels),
+                *map(entry["channel_ratios"].get, channels),
             ]
         )
     return f"\ufeff{table.getvalue()}"
