@@ -5,7 +5,7 @@ product has the smooth kind on its left, so the two results are the score's vari
 Hermitian, so only its lower triangle is worked out.
 """
 
-from itertools import pairwise
+from itertools import pairwise, product
 from typing import NamedTuple
 
 import numpy as np
@@ -83,6 +83,7 @@ class SliceProducts:
             """`overlaps` (2, weights, 5 P) are those with each point's profile, and with its four turns."""
             mimicked[:, place] = overlaps[:, :, :count]
             weighted = self._by_term(overlaps.reshape(-1, count) @ self._weights.conj())
+            # The first axis is now the kind of the point change, and the second that of the other change.
             weighted = weighted.reshape(2, 2, -1, 5 * self._to_terms.shape[1])[..., self._to_terms.shape[1] :]
             inner[:, points, place], inner[:, place, points] = weighted[0].swapaxes(1, 2), weighted[:, 0].conj()
 
@@ -99,7 +100,7 @@ class SliceProducts:
 
         if signals:
             block = slice(of_signals[0].start, of_signals[-1].stop)
-            among_signals(inner[:, block, block], signals, self._whitener)
+            _among_signals(inner[:, block, block], signals, self._whitener)
             # The score ignores the part of a change that lies along each point's own profile. So must the curvature, or
             # the ridge would make a shift of the whole array look as if it could be seen.
             own = np.concatenate([self._along_profiles(signal, unwhitened[:, 0]) for signal in signals], axis=1)
@@ -125,19 +126,20 @@ class SliceProducts:
         half = np.tril(gram)
         half.flat[:: len(gram) + 1] /= 2
 
-        def forth_and_back(product: np.ndarray, encoded: np.ndarray) -> np.ndarray:
-            product *= encoded
-            tested = smooth.conj().T @ product, (product @ smooth).conj().T
+        def forth_and_back(pairs: np.ndarray, encoded: np.ndarray) -> np.ndarray:
+            """The blocks of two turns in both orders, from their products (P, P) over the channels and the lines."""
+            pairs *= encoded
+            tested = smooth.conj().T @ pairs, (pairs @ smooth).conj().T
             return np.array([self._to_terms.T @ self._by_term(each @ weights) for each in tested])
 
         blocks, mimicked = {}, []
         for j, turn in enumerate(self._turns):
-            product = self._tests[:, 0].T @ turn
-            product *= gram
-            mimicked.append(self._by_term(product @ weights).swapaxes(1, 2))
+            pairs = self._tests[:, 0].T @ turn
+            pairs *= gram
+            mimicked.append(self._by_term(pairs @ weights).swapaxes(1, 2))
             blocks[j, j] = forth_and_back(lower_gram(turn.T), half).sum(axis=0)
             for i in range(j):
-                blocks[i, j], blocks[j, i] = forth_and_back(np.matmul(self._tests[:, 1 + i].T, turn, out=product), gram)
+                blocks[i, j], blocks[j, i] = forth_and_back(np.matmul(self._tests[:, 1 + i].T, turn, out=pairs), gram)
         return np.block([[blocks[i, j] for j in kinds] for i in kinds]), np.concatenate(mimicked, axis=1)
 
     @staticmethod
@@ -163,7 +165,7 @@ class SliceProducts:
                 inner[:, place, other_place] = line.shared(other.shared(by_line).swapaxes(1, 2))
 
 
-def among_signals(out: np.ndarray, signals: list[SignalRows], whitener: Whitener) -> None:
+def _among_signals(out: np.ndarray, signals: list[SignalRows], whitener: Whitener) -> None:
     """Fill `out` (2, size, size) with the products of the `signals` through the noise that the `whitener` undoes.
 
     The changes that have one weight for all the channels must come first.
@@ -190,12 +192,15 @@ def among_signals(out: np.ndarray, signals: list[SignalRows], whitener: Whitener
         out[:, :whole, place] = change.summed(back[:, :, i]).swapaxes(1, 2)
 
     precision = whitener.precision()
-    for i, (place, change) in enumerate(zip(places, grouped, strict=True)):
-        for j, (other_place, other) in enumerate(zip(places, grouped, strict=True)):
+    out[:, whole:, whole:] = 0
+    for i, j in product(range(len(grouped)), repeat=2):
+        first, second, block = grouped[i], grouped[j], out[:, places[i], places[j]]
+        if is_independent:
+            of_channels = tuple(np.array([first.groups, second.groups]))
+            for kind in range(2):
+                np.add.at(block[kind], of_channels, forth[kind, :, whole + i, whole + j])
+        else:
+            # Above the diagonal, only the slope is needed.
             kinds = slice(int(j > i), 2)
-            if is_independent:
-                pairs = forth[kinds, :, whole + i, whole + j, None] * np.eye(channels, dtype=np.float32)
-            else:
-                pairs = left[:, whole + i] @ rows[kinds, :, whole + j].swapaxes(1, 2) * precision
-            out[: kinds.start, place, other_place] = 0
-            out[kinds, place, other_place] = other.summed(change.summed(pairs).swapaxes(1, 2)).swapaxes(1, 2)
+            pairs = left[:, whole + i] @ rows[kinds, :, whole + j].swapaxes(1, 2) * precision
+            block[kinds] = second.summed(first.summed(pairs).swapaxes(1, 2)).swapaxes(1, 2)
