@@ -33,11 +33,11 @@ import ulfd
 with ulfd.Client(sys.argv[1]) as client:
     client.scan(timeout=120).save("a.nii.gz")
 print(ulfd.load_calibration("calibration.json").model)
-from ulfd.cli.main import app, run
+from ulfd.cli.main import main
 for command in (["status"], ["history"], ["image", "--out", "b.nii"]):
     sys.argv = ["ulfd", *command, "--endpoint", client.endpoint]
     try:
-        run(app)
+        main()
     except SystemExit as end:
         assert not end.code
 from ulfd.cli.files import print_calibration
