@@ -86,8 +86,10 @@ def random_scanners() -> None:
         scanner, snr = random_scanner(seed), 2 * 10 ** (seed / 9)
         steps = central_lines(scanner)
         phantom = write_scan(FOLDER / "phantom.mrd", scanner.scan(snr, seed, steps))
-        head = replace(scanner, phantom=Phantom(shape="head", radius=0.075)).scan(snr, seed, steps)
-        both = compare(f"random scanner {seed}, SNR {snr:.1f}", phantom, write_scan(FOLDER / "head.mrd", head))
+        if "reconstruct" in COMMANDS:
+            head = replace(scanner, phantom=Phantom(shape="head", radius=0.075))
+            write_scan(FOLDER / "head.mrd", head.scan(snr, seed, steps))
+        both = compare(f"random scanner {seed}, SNR {snr:.1f}", phantom, FOLDER / "head.mrd")
         errors.append([largest_error(scanner, calibration) for calibration in both])
     then, now = np.mean(errors, axis=0)
     row("their mean error against the truth", f"{now:.3f} mm, which is {now / then:.3f} of {then:.3f} mm", "≤ 1.03")
@@ -99,7 +101,8 @@ def moving_adult() -> None:
     sphere = replace(scene, phantom=Phantom(), motion=type(scene.motion)())
     phantom = write_scan(FOLDER / "phantom.mrd", sphere.scan(20, steps=central_lines(sphere)))
     layout = scene.array.names, scene.matrix, scene.voxel_size, scene.stated_sequence
-    write_shots(FOLDER / "head.mrd", adult.shots(5), *layout)
+    if "reconstruct" in COMMANDS:
+        write_shots(FOLDER / "head.mrd", adult.shots(5), *layout)
     compare("the moving adult", phantom, FOLDER / "head.mrd")
 
 
