@@ -39,9 +39,8 @@ _PROFILE_WAVENUMBER = 620.0
 
 # The lattice resolves a head up to this many cycles per metre. Its soft edges leave 3 % of its spectrum there.
 _FINEST_DETAIL = 0.41 / SOFTNESS
-_HEAD_LINES_AT_ONCE = 192
-# For no more lines than this, picking out each tissue's points takes longer than it saves.
-_FEW_LINES = 16
+# A head's lines are taken in groups, whose size times the chirp's moments is about this.
+_HEAD_SUMS_AT_ONCE = 192
 # Points where a tissue's density is lower than this are left out of its sum.
 _FAINTEST = 2e-3
 # The degrees of two Chebyshev series in the frequency: for the position along a column of the lattice, and for a
@@ -208,13 +207,15 @@ class HeadSignal:
             return (sums.reshape(len(courses), -1).T @ courses).reshape(len(some), -1, len(times))
 
         with threadpool_limits(1, "blas"):
-            groups = np.array_split(cycles, -(-len(cycles) // _HEAD_LINES_AT_ONCE))
+            groups = np.array_split(cycles, min(-(-len(cycles) * len(chirp.shares) // _HEAD_SUMS_AT_ONCE), len(cycles)))
             return np.concatenate([some_lines(group) for group in groups])
 
     def _sums(self, layer: _Layer, cycles: np.ndarray, chirp: Chirp, to_head: np.ndarray) -> np.ndarray:
         """Each tissue's sum (moments, tissues, K, C) over one layer, at each of the chirp's moments."""
         densities = self._anatomy.at(moved(to_head, layer.spins.points)).T
-        return np.array([_tissue_sums(layer, densities, phase) for phase in chirp.phases(layer.spins, cycles)])
+        phases = np.stack(list(chirp.phases(layer.spins, cycles)), axis=1)
+        sums = np.array([_tissue_sum(layer, density, phases) for density in densities])
+        return sums.swapaxes(0, 1)
 
     def navigator(self, samples: Samples, placement: np.ndarray) -> np.ndarray:
         """The signal (C, samples) with the gradients off, for which coarse cells that move with the head are enough."""
@@ -252,17 +253,15 @@ class HeadSignal:
         return np.sum(flux.astype(float) ** 2, axis=0).mean(axis=1)
 
 
-def _tissue_sums(layer: _Layer, densities: np.ndarray, phase: np.ndarray) -> np.ndarray:
-    """Each tissue's sum (tissues, K, C) over a layer whose points have this `phase` (N, K) on the lines."""
-    waves, sums = np.empty(phase.shape, np.complex64), []
-    waves.real, waves.imag = np.cos(phase), -np.sin(phase)
-    if phase.shape[1] <= _FEW_LINES:
-        weights = (densities[:, None] * waves.T).reshape(-1, len(waves))
-        return (weights @ layer.flux).reshape(len(densities), phase.shape[1], -1)
-    for density in densities:
-        here = np.flatnonzero(density > _FAINTEST)
-        sums.append((waves[here] * density[here, None]).T @ layer.flux[here])
-    return np.array(sums)
+def _tissue_sum(layer: _Layer, density: np.ndarray, phases: np.ndarray) -> np.ndarray:
+    """One tissue's sums (moments, K, C) over a layer whose points have these `phases` (N, moments, K) on the lines."""
+    here = np.flatnonzero(np.abs(density) > _FAINTEST)
+    own = phases.reshape(len(phases), -1)[here]
+    flux = layer.flux[here].view(np.float32)
+    flux *= density[here, None]
+    # Real products need no complex copy of the waves.
+    cosines, sines = ((wave(own).T @ flux).view(np.complex64) for wave in (np.cos, np.sin))
+    return np.asarray(cosines - 1j * sines).reshape(*phases.shape[1:], -1)
 
 
 def _lattice(
