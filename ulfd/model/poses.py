@@ -4,7 +4,7 @@ A *pose* is a row of six numbers: a shift in metres, then a rotation vector in r
 near the middle of the head. All of them are in the array frame.
 """
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Literal, Self
 
 import numpy as np
@@ -16,6 +16,8 @@ from ulfd.sensors.coil_changes import rotation_matrix
 HEAD_RADIUS = 0.09
 SCALES = np.repeat([1, HEAD_RADIUS], 3)
 POLARISATION_TERMS = 9
+# The prior deviations of the polarising field's real and then its imaginary terms, about the image's own shading.
+POLARISATION_PRIOR = np.repeat([0.08, 0.04], POLARISATION_TERMS)
 
 
 def distance(change: np.ndarray) -> np.ndarray:
@@ -79,6 +81,16 @@ class PolarisingField:
         gram = terms.T @ terms + 1e-3 * weights.sum() * np.diag(np.arange(terms.shape[1]) > 0)
         shading = np.linalg.solve(gram, terms.T @ (logarithms * np.sqrt(weights)))[1:]
         return cls(even.pivot, shading, shading)
+
+    @property
+    def departure(self) -> np.ndarray:
+        """(18,): the real and then the imaginary parts of what the `polarisation` has beyond the `shading`."""
+        difference = self.polarisation - self.shading
+        return np.concatenate([difference.real, difference.imag])
+
+    def stepped(self, step: np.ndarray) -> Self:
+        """The field with a `step` (18,) added to its `departure`."""
+        return replace(self, polarisation=self.polarisation + np.array([1, 1j]) @ step.reshape(2, -1))
 
     def moved(self, points: np.ndarray, pose: np.ndarray, backwards: bool = False) -> np.ndarray:
         """Where a pose takes the `points` (N, 3); or, `backwards`, where they came from."""

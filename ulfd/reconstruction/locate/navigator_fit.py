@@ -11,24 +11,20 @@ import numpy as np
 from ulfd.fit.quadratic import balanced_inverse
 from ulfd.model import allowances
 from ulfd.model.navigator import NavigatorEncoding
-from ulfd.model.poses import POLARISATION_TERMS, SCALES, distance
+from ulfd.model.poses import POLARISATION_PRIOR, POLARISATION_TERMS, SCALES, distance
 from ulfd.reconstruction.locate.body import Body, ImagedHead
 from ulfd.reconstruction.locate.line_fit import Belief
 from ulfd.reconstruction.locate.shots import ShortScan, has_same_sequence
-from ulfd.reconstruction.motion.navigators import STILL
+from ulfd.reconstruction.motion.navigators import SAME_STRENGTH, STILL
 
 _MOST_STEPS, _LONGEST_STEP, _PRECISION = 20, 0.01, 0.03e-3
 # In metres: the side of the cubes into which the body is pooled.
 _SIDE = 0.012
 # A navigator of the head's own scan is not used if its image leaves more than this share of it unexplained.
 _MOST_UNLIKE = 0.5
-# The priors of the polarising field's real and imaginary terms, about the image's own shading.
-_POLARISATION = np.repeat([0.08, 0.04], POLARISATION_TERMS)
 # An error of the prediction is smooth across the helmet, as a pose's signal is. So it is not spread over all the
 # channels, but over about this many patterns.
 _SMOOTH_PATTERNS = 12
-# A navigator that is this many times stronger or weaker than the usual one is left out, as a failed shot.
-_SAME_STRENGTH = 1.6
 
 
 @dataclass(frozen=True)
@@ -70,7 +66,7 @@ def fit_navigators(short: ShortScan, body: Body, prior: Belief, head: ImagedHead
         flux.match(*own, pooled.polarising)
 
     pose, polarising, covariance = prior.pose, pooled.polarising, prior.covariance
-    precision = np.diag(np.concatenate([np.zeros(6), _POLARISATION**-2]))
+    precision = np.diag(np.concatenate([np.zeros(6), POLARISATION_PRIOR**-2]))
     precision[:6, :6] = balanced_inverse(prior.covariance)
     for _ in range(_MOST_STEPS):
         (predicted,), (slopes,) = flux.linearised(pose[None], polarising)
@@ -82,15 +78,13 @@ def fit_navigators(short: ShortScan, body: Body, prior: Belief, head: ImagedHead
         columns -= np.outer(columns @ unit.conj(), unit)
         allowed = _own_error(measured, before)
         variance = 1 / len(each) + (before is not None) + (allowed * np.linalg.norm(measured)) ** 2 / _SMOOTH_PATTERNS
-        departure = polarising.polarisation - polarising.shading
-        known = np.concatenate([pose - prior.pose, departure.real, departure.imag])
+        known = np.concatenate([pose - prior.pose, polarising.departure])
         covariance = balanced_inverse(2 * (columns.conj() @ columns.T).real / variance + precision)
         step = covariance @ (2 * (columns.conj() @ measured).real / variance - precision @ known)
         if not np.isfinite(size := distance(step[:6])):
             return None
         step *= min(1.0, _LONGEST_STEP / (size + 1e-12))
-        change = np.array([1, 1j]) @ step[6:].reshape(2, -1)
-        pose, polarising = pose + step[:6], replace(polarising, polarisation=polarising.polarisation + change)
+        pose, polarising = pose + step[:6], polarising.stepped(step[6:])
         if size < _PRECISION:
             break
     left = np.linalg.norm(measured - scale * predicted - step @ columns) ** 2
@@ -111,7 +105,7 @@ def _amplitudes(short: ShortScan, shots: np.ndarray) -> np.ndarray:
         return shots[:, :, 0]
     axes, strengths, _ = np.linalg.svd(shots, full_matrices=False)
     ratios = (strengths[:, 0] + 1e-30) / np.quantile(strengths[:, 0] + 1e-30, 0.5, method="higher")
-    return (axes[:, :, 0] * strengths[:, :1])[np.abs(np.log(ratios)) < np.log(_SAME_STRENGTH)]
+    return (axes[:, :, 0] * strengths[:, :1])[np.abs(np.log(ratios)) < np.log(SAME_STRENGTH)]
 
 
 def _mean(amplitudes: np.ndarray) -> np.ndarray:

@@ -5,7 +5,7 @@ change from the first navigator is fitted, so that what the image or the helmet'
 The polarising field does not move with the head; its shape is fitted too, or it would pass for a turn.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from itertools import pairwise
 
 import numpy as np
@@ -18,19 +18,17 @@ from ulfd.fit.outline import find_outline
 from ulfd.fit.problem import Problem
 from ulfd.model import allowances
 from ulfd.model.navigator import NavigatorEncoding
-from ulfd.model.poses import POLARISATION_TERMS, SCALES, PolarisingField, distance
+from ulfd.model.poses import POLARISATION_PRIOR, SCALES, PolarisingField, distance
 from ulfd.reconstruction.problem import whole_problem, with_lines
 from ulfd.signal.scan import Scan
 
 # In metres at the scalp: a head that moves less is still, and more between two navigators is a jump.
 STILL, JUMP = 0.2e-3, 1e-3
-# The priors: of the polarisation's real and imaginary terms about the image's own shading, and of the least and the
-# first change between two navigators.
-_POLARISATION = np.repeat([0.08, 0.04], POLARISATION_TERMS)
+# In metres: the priors of the least and of the first change between two navigators.
 _LEAST_CHANGE, _FIRST_CHANGE = 0.05e-3, 2e-3
 _ROUNDS, _LONGEST_STEP = 7, 8e-3
 # A navigator is of this head if it is this much like the prediction, and as strong as the others within this factor.
-_LIKENESS, _SAME_STRENGTH = 0.8, 1.6
+_LIKENESS, SAME_STRENGTH = 0.8, 1.6
 
 # For each jump of the head: the indices of the lines during which it came, and the poses before and after.
 Jumps = list[tuple[np.ndarray, np.ndarray, np.ndarray]]
@@ -81,7 +79,7 @@ def fit_poses(
     is_like = np.abs(measured @ expected.conj()) > _LIKENESS * strengths * np.linalg.norm(expected)
     if is_like.sum() < 2:
         return None
-    usable = is_like & (np.abs(np.log((strengths + 1e-30) / np.median(strengths[is_like]))) < np.log(_SAME_STRENGTH))
+    usable = is_like & (np.abs(np.log((strengths + 1e-30) / np.median(strengths[is_like]))) < np.log(SAME_STRENGTH))
     if usable.sum() < 2:
         return None
     measured, poses = measured[usable], poses[usable]
@@ -94,7 +92,7 @@ def fit_poses(
         slopes[:, 6:] -= slopes[0, 6:]
         pose_steps, polarisation = _step(measured, predicted, slopes, poses, changes, polarising, first_misfit)
         poses = poses + pose_steps / np.maximum(distance(pose_steps) / _LONGEST_STEP, 1)[:, None]
-        polarising = replace(polarising, polarisation=polarising.polarisation + polarisation)
+        polarising = polarising.stepped(polarisation)
         changes = np.hypot(np.diff(poses, axis=0) * SCALES, _LEAST_CHANGE)
     # Noise alone lets six values a navigator explain up to three units.
     if _scatter(measured, measured[:1]) - _scatter(measured, predicted) < 4 * len(poses) + 40:
@@ -167,15 +165,17 @@ def _step(
     difference = sparse.eye_array(count - 6, count, k=6) - sparse.eye_array(count - 6, count)
     walk = difference.T @ sparse.diags_array(changes.ravel() ** -2) @ difference
     crossed = grams[:, :6, 6:].reshape(count, -1)
-    shared = grams[:, 6:, 6:].sum(axis=0) + np.diag(_POLARISATION**-2)
+    shared = grams[:, 6:, 6:].sum(axis=0) + np.diag(POLARISATION_PRIOR**-2)
     normal = sparse.block_array([[sparse.block_diag(list(grams[:, :6, :6])) + walk, crossed], [crossed.T, shared]])
-    departure = polarising.polarisation - polarising.shading
-    known = np.concatenate([departure.real, departure.imag])
+    known = polarising.departure
     pull = np.concatenate(
-        [pulls[:, :6].ravel() - walk @ (poses * SCALES).ravel(), pulls[:, 6:].sum(axis=0) - known / _POLARISATION**2]
+        [
+            pulls[:, :6].ravel() - walk @ (poses * SCALES).ravel(),
+            pulls[:, 6:].sum(axis=0) - known / POLARISATION_PRIOR**2,
+        ]
     )
     step = np.concatenate([np.zeros(6), spsolve(normal.tocsc()[6:, 6:], pull[6:])])
-    return step[:count].reshape(-1, 6) / SCALES, np.array([1, 1j]) @ step[count:].reshape(2, -1)
+    return step[:count].reshape(-1, 6) / SCALES, step[count:]
 
 
 def quick_poses(scan: Scan, calibration: Calibration) -> NavigatorPoses | None:
