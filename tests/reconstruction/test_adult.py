@@ -35,6 +35,13 @@ def moving():
     return Sitting(replace(STILL, motion=Motion(jumps=(JUMP, Jump(at=96, shift=(0, -0.0007, 0))))), PLAN)
 
 
+@pytest.fixture
+def in_stages(monkeypatch):
+    """Even these small scans have stages, with an opening of 45 lines."""
+    monkeypatch.setattr("ulfd.reconstruction.stages.FEWEST_STAGED_LINES", 100)
+    monkeypatch.setattr("ulfd.reconstruction.image_fit._FIRST_DETAIL", 30.0)
+
+
 def test_the_head_is_unfolded_and_its_noise_is_as_the_map_says(still, physical_calibration):
     one, other = (Reconstruction(still.scan(8, seed), physical_calibration) for seed in (0, 1))
     seen = Comparison(STILL, one.image)
@@ -63,6 +70,13 @@ def test_movement_is_followed_and_undone(moving, physical_calibration, shown_at,
     shifts, turns = moving.track_errors(result.track, line)
     assert np.quantile(shifts, 0.9) < 0.3 and np.quantile(turns, 0.9) < 0.35 and not result.warnings
     assert Comparison(STILL, result.image, moving.poses[line]).error < 3
+
+
+def test_stages_end_with_the_head_at_its_last_pose(moving, physical_calibration, in_stages):
+    result = Reconstruction(moving.scan(15), physical_calibration, shown_at="last")
+    assert result.tracked.origin and not result.warnings
+    assert np.quantile(moving.track_errors(result.track, -1)[0], 0.9) < 0.3
+    assert Comparison(STILL, result.image, moving.poses[-1]).error < 3
 
 
 def test_a_glance_finds_the_lines_of_a_jump(moving, physical_calibration):
@@ -108,6 +122,12 @@ def test_a_movement_that_returns_between_two_navigators_is_undone(coughing, phys
     )
     assert after.max() < 0.4 and before.max() > 1.5 and coughing.track_errors(result.track)[0].max() < 0.7
     assert not result.warnings and not still.warnings and still.track.largest == 0
+
+
+def test_a_brief_movement_that_a_stage_found_stays_undone(coughing, physical_calibration, in_stages):
+    result = Reconstruction(coughing.scan(15), physical_calibration)
+    assert result.tracked.origin and result.tracked.quality.strayed is None and not result.warnings
+    assert coughing.track_errors(result.track)[0].max() < 0.7
 
 
 def test_a_brief_movement_at_the_line_that_is_shown_marks_the_image(coughing, physical_calibration):

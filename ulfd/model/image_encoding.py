@@ -31,8 +31,8 @@ from ulfd.signal.scan import Scan
 
 # The share of the profiles' energy that the virtual coils may lose.
 _LOST = 0.004
-# A noise that changes the whitened profiles by this share costs the virtual coils at most as much again.
-_LIKE_NOISE = _LOST**0.5
+# A noise is like another if it changes no slice's whitened profiles by more than this share.
+_LIKE_NOISE = 0.25
 # The powers of k in the polynomial that stands for φ, and the rms error in turns that its series may leave of that.
 # Nearly all of that error is at the rim of k-space.
 _POWERS, _PHASE_ERROR = np.array([(i, degree - i) for degree in range(2, 6) for i in range(degree + 1)]), 2e-4
@@ -225,6 +225,13 @@ class ImageEncoding:
         parts = (each.patches.profiles(each.weights).view(np.float32) for each in self._slices)
         self.sensitivity = np.concatenate([np.vecdot(each, each) for each in parts])
 
+    def _lost(self, whitened: list[np.ndarray]) -> float:
+        """The share of these `_whitened` weights' energy that the virtual coils miss, in the object's slices."""
+        support = self.domain.support[self.index]
+        filled = [number for number, each in enumerate(self._slices) if support[each.patches.points].any()]
+        kept = sum(_energy(self._slices[number].weights) for number in filled)
+        return 1 - kept / (sum(_energy(whitened[number]) for number in filled) + 1e-300)
+
     def for_lines(self, scan: Scan, noise: Noise | None = None) -> Self:
         """The same operator for the lines of another `scan`, and for another `noise` if one is given.
 
@@ -240,8 +247,11 @@ class ImageEncoding:
         other._slices = [
             replace(each, weights=new @ each.coils) for each, new in zip(self._slices, whitened, strict=True)
         ]
-        pairs = zip(self._whitened(), whitened, strict=True)
-        if any(np.linalg.norm(new - old) > _LIKE_NOISE * np.linalg.norm(old) for old, new in pairs):
+        earlier = self._whitened()
+        changes = (
+            _energy(new - old) > _LIKE_NOISE**2 * _energy(old) for old, new in zip(earlier, whitened, strict=True)
+        )
+        if any(changes) or other._lost(whitened) > self._lost(earlier) + _LOST / 4:
             other._choose_coils(whitened)
         return other
 
@@ -381,6 +391,10 @@ def _by_patch(domain: Domain, slices: int, sides: np.ndarray) -> tuple[np.ndarra
     # Step 1 runs fastest, so that `spline_values` does not read what it has only just written in part.
     order = np.argsort(patch * second + z % second, kind="stable")
     return index[order], own[order], np.diff(patch[order], prepend=-1) > 0
+
+
+def _energy(values: np.ndarray) -> float:
+    return float(np.linalg.norm(values.astype(complex)) ** 2)
 
 
 def _placing(places: np.ndarray, size: int) -> sparse.csc_array:

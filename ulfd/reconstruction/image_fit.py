@@ -22,6 +22,7 @@ from ulfd.reconstruction.least_squares import Preconditioner, Solved, least_squa
 from ulfd.reconstruction.nuisance import Nuisance, TrackCorrection, per_line, smooth_trends
 from ulfd.reconstruction.survey import survey
 from ulfd.signal.noise import Noise
+from ulfd.signal.room.cleaning import REPEATED_ERROR
 from ulfd.signal.scan import Scan
 
 # Tolerances of `least_squares`: for an image that only serves the next step, and for one that is shown.
@@ -74,7 +75,7 @@ class ImageFit:
         self.problem = replace(problem, is_folded=problem.scan.is_undersampled or self.outline.overhangs)
         self.scan, self.shown_at = problem.scan, shown_at
         domain = image_domain(self.problem, encoding, self.outline)
-        self.model = ImageEncoding(encoding, self.scan, problem.noise, domain, self.outline.typical)
+        self.model = ImageEncoding(encoding, self.scan, _image_noise(problem), domain, self.outline.typical)
         self.state, self.trust, self.scatter = encoding.state, np.ones(len(self.scan.steps)), _USUAL_SCATTER
         self._used, self.is_surveyed = self._is_central(self.scan), False
         self.head = MovingHead(self.model, self.state, self._used)
@@ -88,7 +89,7 @@ class ImageFit:
     def continued(self, problem: Problem) -> Self:
         """The fit of a longer scan that begins with this one's lines. The new lines start at the last known pose."""
         more, factors = (0, len(problem.scan.steps) - len(self.trust)), self.state.line_factors
-        other = self._with_lines(problem, problem.noise)
+        other = self._with_lines(problem, _image_noise(problem))
         if factors is not None:
             other.state = replace(self.state, line_factors=np.pad(factors, more, constant_values=1))
         other.trust[: len(self.trust)] = self.trust
@@ -213,7 +214,7 @@ class ImageFit:
         self.state = replace(self.state, decay=found.state.decay, line_factors=factors)
         if found.scanner is not self.model.encoding.scanner:
             encoding, domain = replace(self.model.encoding, scanner=found.scanner), self.model.domain
-            self.model = ImageEncoding(encoding, self.scan, problem.noise, domain, self.outline.typical)
+            self.model = ImageEncoding(encoding, self.scan, _image_noise(self.problem), domain, self.outline.typical)
             self.place(self.track)
         self.data, self.is_surveyed = self.model.data(self.scan.lines, self.state), True
 
@@ -301,6 +302,18 @@ def is_central(cycles: np.ndarray, view: np.ndarray) -> np.ndarray:
     """Whether the lines at `cycles` (L, 2) across a field of `view` (2,), in metres, are those that place the head."""
     is_near = np.linalg.norm(cycles / view, axis=1) <= _FIRST_DETAIL
     return np.asarray(is_near | (is_near.sum() < _FEWEST_FIRST_LINES))
+
+
+def _image_noise(problem: Problem) -> Noise:
+    """The problem's noise, in which what tones leave counts for no more repeats of a line than the scan has.
+
+    A calibration averages its central lines many times. An image seldom does, and would lose signal for nothing.
+    """
+    noise, scan = problem.noise, problem.scan
+    if noise.uneven is None:
+        return noise
+    share = min(scan.averages.sum() / len(np.unique(scan.steps, axis=0)) / REPEATED_ERROR, 1)
+    return replace(noise, uneven=replace(noise.uneven, courses=noise.uneven.courses * np.sqrt(share)))
 
 
 def stands_out(excess: np.ndarray, cycles: np.ndarray) -> np.ndarray:

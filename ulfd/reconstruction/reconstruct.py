@@ -128,11 +128,6 @@ class Reconstruction:
         return Track.of(times, transforms, points)
 
     @property
-    def has_moved_by_its_lines(self) -> bool:
-        """Whether the lines showed a movement that no navigator did."""
-        return self.tracked.quality.from_lines > 0 or self.tracked.quality.brief is not None
-
-    @property
     def warnings(self) -> tuple[str, ...]:
         """The reasons to doubt the image. There are none for a sound scan."""
         doubts = self.movement_warnings or self._misfit_warnings
@@ -309,14 +304,15 @@ def reconstruct_and_verify(
     early, choices = work_ahead(stages, scan, plain, tolerance)
     first = reconstruct(leave_out=choices.leave_out, gains=choices.gains)
     # The opening's check stands unless the whole scan shows something that its own shots could not.
-    if early and first.tracked.is_continued and not (first.has_moved_by_its_lines or first.movement_warnings):
+    is_continued = early and first.tracked.origin is stages.last(scan, stages.ends(scan, plain)[:1], choices)
+    if early and is_continued and first.tracked.quality.unnavigated <= tolerance and not first.movement_warnings:
         return lambda: first, early
     if choices != plain:
         first = reconstruct()
     checked = partial(verify, calibration=stages.judged, tolerance=tolerance, source=source)
     check = checked(first.tracked.motion_corrected)
     is_spoiled = check.outcome == "inconsistent" or (check.outcome != "holds" and first.movement_warnings)
-    if is_spoiled and first.has_moved_by_its_lines:
+    if is_spoiled and first.tracked.quality.unnavigated:
         # Under a calibration that has drifted the lines do not fit, which can pass for a movement.
         unmoved = reconstruct(asks_lines=False)
         if (other := checked(unmoved.tracked.motion_corrected)).outcome == "drifted":

@@ -4,7 +4,7 @@ A long scan that begins at the centre of k-space is always reconstructed in *sta
 
 1. The *opening* is the shots until all the central lines are in. It gives the outline, the operator, the first poses,
    the survey and the check of the calibration.
-2. Where the solver is slow, a second stage takes most of the lines, and solves their image.
+2. Where the solver is slow, a second stage takes most of the lines. It looks for brief movements, and solves the image.
 3. The whole scan then only updates the last stage's result.
 
 A stage's result depends on nothing but its own shots. So it is the same whenever it is worked out, and one that was
@@ -114,15 +114,15 @@ class Stages:
         return result
 
     def _stage(self, shots: Scan, choices: Choices, earlier: TrackedScan | None) -> TrackedScan:
-        # The lines are asked for brief movements only at the end, when the image can best contradict them.
-        stage = TrackedScan(shots, self.calibration, choices, False, earlier)
+        # The opening's image rests on too few lines to contradict any of them, so those are not asked for movements.
+        stage = TrackedScan(shots, self.calibration, choices, earlier is not None, earlier)
         with threadpool_limits(1, "blas"), np.errstate(all="ignore"):
-            if stage.is_continued or stage.fit.head.moves:
+            if not earlier and stage.fit.head.moves:
                 stage.fit.solve(FAIR)
-            if stage.is_continued:
-                stage.fit.solve(EXACT)
-            else:
+            if not stage.fit.is_surveyed:
                 stage.fit.survey(stage.still_lines, stage.fits_encoding_time)
+            if earlier:
+                stage.fit.solve(EXACT)
         return stage
 
 

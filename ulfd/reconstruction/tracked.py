@@ -37,9 +37,10 @@ class TrackedScan:
     """The `fit` of a scan's `main` preparation, with the head's track and the `quality` of that.
 
     Unless it `asks_lines`, only the navigators can show a movement. It goes on from the `earlier` fit of the scan's
-    first shots, if there is one that has the same channels and the same main preparation. `is_continued` says so.
+    first shots, if there is one that has the same channels and the same main preparation.
 
     whole:      the problem with the lines of all preparations, and `main_lines` the indices of the main one's
+    origin:     the earliest of the fits that this one goes on from, if there is any
     scan:       those lines as they were given
     is_placed:  whether the shift that the eddy field gives the image is known
     """
@@ -52,7 +53,9 @@ class TrackedScan:
         asks_lines: bool,
         earlier: "TrackedScan | None" = None,
     ) -> None:
-        is_own = (scan.matrix, scan.sequence.dwell) == (calibration.matrix, calibration.sequence.dwell)
+        # A file holds the dwell time in single precision.
+        dwells = scan.sequence.dwell or 0, calibration.sequence.dwell or 0
+        is_own = scan.matrix == calibration.matrix and np.isclose(*dwells, rtol=1e-6, atol=0)
         self.fits_encoding_time = not (is_own or scan.sequence.encoding_time)
         with threadpool_limits(1, "blas"):
             self.whole, encoding = whole_problem(scan, calibration, choices.leave_out, choices.gains, choices.source)
@@ -61,7 +64,7 @@ class TrackedScan:
             problem, scan = with_lines(self.whole, self.main_lines), self.scan
             if earlier and (earlier.main, earlier.fit.scan.channels) != (self.main, problem.scan.channels):
                 earlier = None
-            self.is_continued: bool = earlier is not None
+            self.origin: TrackedScan | None = earlier and (earlier.origin or earlier)
             self.is_placed: bool = earlier.is_placed if earlier else True
             if not (earlier or holds_eddy_field(calibration, scan.matrix, scan.voxel_size, scan.sequence)):
                 own = echo_field(problem, encoding)

@@ -20,8 +20,8 @@ log = logging.getLogger("ulfd")
 _FEWEST_LINES, _GROWTH = 29, 1.2
 # Poses are asked for this many times as often as previews.
 _POSES_A_PREVIEW = 5
-# In seconds: the time between two looks at the head when there are no previews.
-_LOOK_EVERY = 2.0
+# In seconds: in a long scan, the head is looked at no less often than this, if it has a new navigator.
+_LOOK_EVERY = 4.0
 # No preview is begun after this share of a long scan. One that had to be cancelled would take the work ahead with it.
 _LAST_PREVIEW = 0.75
 # A restless head would never be done, so no more than this share of the lines is repeated along the way.

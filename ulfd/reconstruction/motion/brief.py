@@ -46,9 +46,10 @@ class BriefMovements:
 
 
 class _Run(NamedTuple):
-    """Its `lines` (L,) are 1 and the others 0. `harm` is about how far it moves the image, in metres."""
+    """Its `lines` (L,) are 1 and the others 0. Its pose has about this `size`, and moves the image by `harm`."""
 
     lines: np.ndarray
+    size: float
     harm: float
 
 
@@ -61,7 +62,7 @@ def undo_brief_movements(fit: ImageFit, places: np.ndarray) -> BriefMovements | 
     first, image, trust = fit.track, fit.image, fit.trust.copy()
     runs: list[np.ndarray] = []
     run, corrected = _most_evident_run(fit, places), np.zeros_like(first)
-    if run and fit.is_surveyed:
+    if run and run.size > _SETTLED and fit.is_surveyed:
         fit.forget_survey()
         return undo_brief_movements(fit, places)
     if run and len(spoiled := fit.spoiled_lines(fit.predicted)):
@@ -116,7 +117,7 @@ def _most_evident_run(fit: ImageFit, places: np.ndarray) -> _Run | None:
         return None
     lines = np.zeros(len(fit.track))
     lines[central[firsts[best]] : central[lasts[best]] + 1] = 1
-    return _Run(lines, float(harms[best]))
+    return _Run(lines, float(sizes[best]), float(harms[best]))
 
 
 def _normal_equations(fit: ImageFit, chosen: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

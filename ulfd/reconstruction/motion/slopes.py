@@ -23,20 +23,19 @@ def pose_slopes(fit: ImageFit, chosen: np.ndarray | None = None) -> np.ndarray:
 
     It comes from the image's gradient, whose noise makes a fit's steps a little short. That is safe.
     """
-    model, nudge = fit.model, 1e-6
+    model, (terms, sampled, to_terms) = fit.model, fit.model.smooth_terms
     head, lines = (fit.head, slice(None)) if chosen is None else (MovingHead(model, fit.state, chosen), chosen)
-    frequencies = np.meshgrid(*map(fft.fftfreq, fit.image.shape), indexing="ij", sparse=True)
-    spectrum = fft.fftn(fit.image)
-    gradient = np.array([fft.ifftn(spectrum * (2j * np.pi * f).astype("c8"))[model.index] for f in frequencies])
-    to_voxel = model.encoding.mapping.to_voxel
-    voxels = to_voxel(model.points)
-    along = np.array(
-        [np.sum(gradient.T * (voxels - to_voxel(model.points + nudge * axis)), axis=1) for axis in np.eye(3)]
-    )
+    gradient = []
+    for axis, size in enumerate(fit.image.shape):
+        factors = (2j * np.pi * fft.fftfreq(size)).astype(np.complex64).reshape(-1, *[1] * (2 - axis))
+        gradient.append(fft.ifft(fft.fft(fit.image, axis=axis) * factors, axis=axis, overwrite_x=True)[model.index])
+    points, to_voxel, nudge = model.points[sampled], model.encoding.mapping.to_voxel, 1e-6
     slopes = []
-    for velocity in head.polarising.velocities(model.points):
+    for velocity in head.polarising.velocities(points):
+        # In voxels, the velocities are smooth, as the warps of `MovingHead` are.
+        backwards = np.nan_to_num(to_voxel(points) - to_voxel(points + nudge * velocity)) / nudge
         change = np.zeros_like(fit.image)
-        change[model.index] = np.nan_to_num(np.sum(along.T * velocity, axis=1)) / nudge
+        change[model.index] = sum(map(np.multiply, gradient, (to_terms @ backwards).T.astype(np.float32) @ terms))
         slopes.append(head.forward(change)[:, lines])
     return np.array(slopes)
 

@@ -36,6 +36,7 @@ class TrackQuality:
     brief:       the movements that came and went between two navigators, if there were any
     navigators:  the poses at the navigators, if those show a movement
     courses:     how each jump went, for those that the lines around them have settled
+    strayed:     (L, 6), what the `brief` movements add to the track, if the lines have been asked for just those
     """
 
     misfit: float = 0.0
@@ -44,6 +45,12 @@ class TrackQuality:
     brief: BriefMovements | None = None
     navigators: NavigatorPoses | None = None
     courses: Courses = field(default_factory=dict)
+    strayed: np.ndarray | None = None
+
+    @property
+    def unnavigated(self) -> float:
+        """The size of the largest movement that the lines showed and no navigator did, in metres."""
+        return max(self.from_lines, self.brief.largest if self.brief else 0.0)
 
 
 def track_head(fit: ImageFit, asks_lines: bool, earlier: TrackQuality | None = None) -> TrackQuality:
@@ -58,7 +65,7 @@ def track_head(fit: ImageFit, asks_lines: bool, earlier: TrackQuality | None = N
         tracked = fit_poses(fit.problem, fit.flux(), fit.head.polarising, fit.track)
     if tracked and distance(tracked.poses - tracked.poses[0]).max() > STILL:
         tracked = moving = _by_navigators(fit, tracked, courses, is_sharp=earlier is not None)
-    elif earlier and earlier.navigators:
+    elif fit.track.any():
         fit.trust[:] = 1
         fit.place(0 * fit.track)
     shift_noise = moving.shift_noise if moving else 0.0
@@ -68,8 +75,15 @@ def track_head(fit: ImageFit, asks_lines: bool, earlier: TrackQuality | None = N
     if not asks_lines:
         return TrackQuality(misfit, 0.0, shift_noise, None, moving, courses)
     has_long_gaps = np.diff([0, *places, len(fit.track)]).max() > _LONG_GAP
+    if earlier and earlier.strayed is not None and not has_long_gaps:
+        # Only the central lines show brief movements, and all of those have been asked.
+        if earlier.brief:
+            fit.move(fit.track + np.pad(earlier.strayed, [(0, len(fit.track) - len(earlier.strayed)), (0, 0)], "edge"))
+        return TrackQuality(misfit, 0.0, shift_noise, earlier.brief, moving, courses)
     from_lines = _by_lines(fit, places) if has_long_gaps else 0.0
-    return TrackQuality(misfit, from_lines, shift_noise, undo_brief_movements(fit, places), moving, courses)
+    before, brief = fit.track, undo_brief_movements(fit, places)
+    strayed = None if has_long_gaps else fit.track - before
+    return TrackQuality(misfit, from_lines, shift_noise, brief, moving, courses, strayed)
 
 
 def _by_navigators(fit: ImageFit, tracked: NavigatorPoses, courses: Courses, is_sharp: bool) -> NavigatorPoses:

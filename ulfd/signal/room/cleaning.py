@@ -26,7 +26,7 @@ from ulfd.signal.scan import Scan
 
 # A little of the signal is taken for each tone. That error is the same in every repeat of a line, and so does not
 # average away as noise would. The leftover's variance is multiplied by this to allow for it.
-_REPEATED_ERROR = 4.0
+REPEATED_ERROR = 4.0
 # One slice of the object's edge is no stronger than all of it. So a tone is the room's if it has this many times the
 # variance of the strongest pattern of the edge, and this many times the noise's, under which an edge could hide.
 _BEYOND_EDGES, _BEYOND_WEAK_EDGES = 3.0, 15.0
@@ -142,7 +142,7 @@ def _noise(
         powers, turned = np.linalg.eigh(records.take(lines).covariance(residual[lines]))
         broadband = patterns.in_channels @ turned * np.sqrt(np.maximum(powers - 1, 0))
         leftover = np.concatenate([np.zeros((0, *residual.shape[1:])), *(device.leftover for device in devices)])
-        uneven = Unevenness(patterns.in_channels, np.sqrt(_REPEATED_ERROR) * leftover) if devices else None
+        uneven = Unevenness(patterns.in_channels, np.sqrt(REPEATED_ERROR) * leftover) if devices else None
         # The navigators keep all that was subtracted, and get at most its whole power in their one frequency.
         is_changed = cleaned is not shots.scan
         tones = np.linalg.cholesky(records.covariance(patterns.courses - residual) + 1e-9 * np.eye(len(powers)))
@@ -189,7 +189,7 @@ def _shot_levels(shots: Shots, patterns: Patterns, noise: Noise) -> np.ndarray:
 def _tone_source(device: Device, patterns: Patterns, scan: Scan) -> Source:
     larmor, dwell = scan.sequence.larmor, scan.sequence.dwell
     size = np.linalg.norm(patterns.in_channels @ device.patterns, axis=1)
-    uneven = Unevenness(patterns.in_channels, np.sqrt(_REPEATED_ERROR) * device.leftover)
+    uneven = Unevenness(patterns.in_channels, np.sqrt(REPEATED_ERROR) * device.leftover)
     frequencies = larmor + device.places / dwell if larmor and dwell else None
     if frequencies is None:
         return Source("tone", size, device.share_on, uneven=uneven)
