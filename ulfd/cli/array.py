@@ -11,12 +11,15 @@ from ulfd.errors import InputError, name_some
 if TYPE_CHECKING:
     from ulfd.sensors.array import SensorArray
 
-app = new_app("Look at helmets.")
+app = new_app("Look at the description of a helmet.")
 
-_ARRAY_HELP = "neuromag306, ctf275, ctf151, a recording, or a CSV or YAML table."
+_ARRAY_HELP = "The helmet: neuromag306, ctf275, ctf151, an MEG recording, or a CSV or YAML file."
 ArraySource = Annotated[str, typer.Option(metavar="NAME|FILE", help=_ARRAY_HELP)]
-Exclude = Annotated[list[str] | None, typer.Option(metavar="NAME,...", help="Channels to leave out.")]
-CoilTypes = Annotated[list[str] | None, typer.Option(metavar="OLD=NEW", help="Correct a recording's coil type.")]
+Exclude = Annotated[list[str] | None, typer.Option(metavar="NAME,...", help="Leave out these channels.")]
+CoilTypes = Annotated[
+    list[str] | None,
+    typer.Option(metavar="OLD=NEW", help="Correct a coil type that a recording states wrongly, as in 3022=3024."),
+]
 
 
 def array_from_options(source: str, exclude: list[str] | None, coil_types: list[str] | None) -> "SensorArray":

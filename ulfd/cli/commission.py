@@ -18,17 +18,24 @@ _HELMET, _REPORT = "helmet.yaml", "helmet.html"
 
 def commission(
     array: ArraySource,
-    out: Annotated[Path, typer.Option(metavar="DIR", help=f"Where {_HELMET} and {_REPORT} go.")],
+    out: Annotated[Path, typer.Option(metavar="DIR", help=f"The folder to write {_HELMET} and {_REPORT} to.")],
     scans: Annotated[
         list[Path] | None, typer.Argument(metavar="SCAN...", help="ISMRMRD files, or the ids of the daemon's scans.")
     ] = None,
     acquire: Annotated[
-        int | None, typer.Option(metavar="SHOTS", help="Have the daemon take a new scan, as of 2000 shots.")
+        int | None,
+        typer.Option(metavar="SHOTS", help="Have the daemon take a new scan of this many shots, such as 2000."),
     ] = None,
     sphere_radius: Annotated[
-        str | None, typer.Option(metavar="LENGTH", help="A round phantom's, as in 85mm; it sets the scale.")
+        str | None,
+        typer.Option(
+            metavar="LENGTH", help="The inner radius of a spherical phantom, such as 85mm. It fixes the helmet's scale."
+        ),
     ] = None,
-    fine_calibration: Annotated[Path | None, typer.Option(metavar="FILE", help="An sss_cal.dat to start from.")] = None,
+    fine_calibration: Annotated[
+        Path | None,
+        typer.Option(metavar="FILE", help="Start from the site's fine calibration for MaxFilter, sss_cal.dat."),
+    ] = None,
     exclude: Exclude = None,
     coil_type: CoilTypes = None,
     endpoint: Endpoint = None,
@@ -37,7 +44,7 @@ def commission(
 ) -> None:
     """Measure each coil's place and tilt, and each channel's gain, phase and delay, from long phantom scans.
 
-    Exits 3 if a scan cannot be trusted.
+    It exits with status 3 if a scan cannot be trusted.
     """
     from ulfd.calibration.commission import measure
     from ulfd.formats.atomic import check_writable, set_aside

@@ -13,10 +13,11 @@ from ulfd.remote.client import Client
 from ulfd.remote.messages import Json
 
 Endpoint = Annotated[
-    str | None, typer.Option(help="The control endpoint; else $ULFD_ENDPOINT, else the local default.")
+    str | None,
+    typer.Option(help="The daemon's address. The default is $ULFD_ENDPOINT, or else tcp://127.0.0.1:5601."),
 ]
 Keys = Annotated[
-    Path | None, typer.Option(metavar="DIR", help="The client's folder from `ulfd keys`; else $ULFD_KEYS.")
+    Path | None, typer.Option(metavar="DIR", help="This client's folder from `ulfd keys`. The default is $ULFD_KEYS.")
 ]
 
 _TIMEOUT = 3.0

@@ -14,26 +14,31 @@ if TYPE_CHECKING:
     from ulfd.volumes import Volume
 
 Image = Annotated[Path, typer.Argument(metavar="IMAGE", help="A calibrated NIfTI image from ulfd.")]
-Recordings = Annotated[list[Path], typer.Argument(metavar="RECORDING...", help="The MEG recordings of that sitting.")]
+Recordings = Annotated[
+    list[Path], typer.Argument(metavar="RECORDING...", help="The MEG recordings from the same visit as the image.")
+]
 Mri = Annotated[
-    Path | None, typer.Option(metavar="T1.mgz", help="The subject's own MRI. Without it, surfaces are fitted.")
+    Path | None,
+    typer.Option(
+        metavar="T1.mgz", help="The subject's own MRI. Without it, the skull and the scalp are fitted to the image."
+    ),
 ]
 Located = Annotated[
     list[Path] | None,
     typer.Option(
         metavar="POSE.json",
-        help="A pose from `ulfd locate`, or a folder of them; may be repeated. Each recording takes the nearest in "
-        "time. By default, the poses beside the image are used.",
+        help="A head pose that `ulfd locate` saved, or a folder of them. You can give several. Each recording takes "
+        "the one that is nearest in time. By default, the poses beside the image are used.",
     ),
 ]
 Pose = Annotated[
     Literal["first", "last"] | None,
-    typer.Option(help="The line of the scan at which the head lay as in the recordings, in place of located poses."),
+    typer.Option(help="Assume that the head lay as at the start or the end of the scan, and use no located poses."),
 ]
 ClockOffset = Annotated[
     float, typer.Option(metavar="SECONDS", help="How far the MEG system's clock is ahead of that of ulfd's computer.")
 ]
-AllowStale = Annotated[bool, typer.Option("--allow-stale", help="Export a doubtful image too.")]
+AllowStale = Annotated[bool, typer.Option("--allow-stale", help="Export the image even if it is marked as doubtful.")]
 AllowStandard = Annotated[
     bool, typer.Option("--allow-standard-position", help="Trust a head position that Maxwell filtering has set.")
 ]
@@ -42,8 +47,8 @@ AllowStandard = Annotated[
 def export_mne(
     image: Image,
     recordings: Recordings,
-    out: Annotated[Path, typer.Option(metavar="DIR", help="MNE's subjects_dir.")],
-    subject: Annotated[str, typer.Option(help="The subject's folder in it.")] = "subject",
+    out: Annotated[Path, typer.Option(metavar="DIR", help="The folder that MNE knows as subjects_dir.")],
+    subject: Annotated[str, typer.Option(help="The name of the subject's folder within that one.")] = "subject",
     mri: Mri = None,
     located: Located = None,
     pose: Pose = None,
@@ -55,7 +60,7 @@ def export_mne(
 ) -> None:
     """Write the -trans.fif that MNE-Python needs for each recording, and an MRI and surfaces if the subject has none.
 
-    Exits 3 if the image is doubtful, or the MRI does not fit it.
+    It exits with status 3 if the image is marked as doubtful, or if the MRI does not fit it.
     """
     from ulfd.formats.results.coregistration import Sources
     from ulfd.formats.results.mne_export import Request, export_for_mne
@@ -83,7 +88,7 @@ def export_bids(
     image: Image,
     recordings: Recordings,
     out: Annotated[Path, typer.Option(metavar="DIR", help="The BIDS data set, which is made or added to.")],
-    subject: Annotated[str, typer.Option(help="The subject's label in it, such as 01.")],
+    subject: Annotated[str, typer.Option(help="The subject's label in the data set, such as 01.")],
     task: Annotated[str, typer.Option(help="The label of the recordings' task, such as rest.")],
     session: Annotated[str | None, typer.Option(help="The label of this sitting.")] = None,
     mri: Mri = None,
@@ -99,7 +104,8 @@ def export_bids(
 ) -> None:
     """Add a sitting to a BIDS data set: the recordings, the anatomy with their landmarks, and the low-field images.
 
-    Nothing that the data set holds is replaced. Exits 3 if the image is doubtful, or the MRI does not fit it.
+    Nothing that the data set holds is replaced. It exits with status 3 if the image is marked as doubtful, or if the
+    MRI does not fit it.
     """
     from ulfd.formats.results.bids.export import Request, export_to_bids
     from ulfd.formats.results.bids.layout import Layout

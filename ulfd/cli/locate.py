@@ -32,29 +32,37 @@ def locate(
         str | None,
         typer.Option(
             metavar="SCAN",
-            help="The scan that imaged the head: its file, or its id on the daemon, where the default is the latest.",
+            help="The scan that imaged the head. Give its file, or its id on the daemon. There the default is the "
+            "latest.",
         ),
     ] = None,
     calibration: Annotated[
-        Path | None, typer.Option(metavar="DIR", help="The one that the image was made with.")
+        Path | None,
+        typer.Option(metavar="DIR", help="When working on files, the calibration that the head's image was made with."),
     ] = None,
     out: Annotated[Path | None, typer.Option(metavar="POSE.json", help="Also save the pose.")] = None,
-    subject: Annotated[str, typer.Option(metavar="CODE", help="On the daemon, use this subject's latest head.")] = "",
-    session: Annotated[str, typer.Option(metavar="CODE", help="By default that of the head's scan.")] = "",
+    subject: Annotated[
+        str, typer.Option(metavar="CODE", help="On the daemon, look for the head in this subject's latest image.")
+    ] = "",
+    session: Annotated[
+        str, typer.Option(metavar="CODE", help="The code of this visit. The default is that of the head's scan.")
+    ] = "",
     endpoint: Endpoint = None,
     keys: Keys = None,
     as_json: AsJson = False,
 ) -> None:
     """Find where a head that was imaged earlier lies now, from a few shots.
 
-    Exits 3 if the helmet holds something else, or if the shots do not show where the head lies.
+    It exits with status 3 if the helmet holds something else, or if the shots do not show where the head lies.
     """
     if out:
         from ulfd.formats.results.pose_file import check_pose_path
 
         check_pose_path(out)
     if short and not (head and calibration):
-        raise InputError("from files, give --head, the scan that imaged the head, and its --calibration.")
+        raise InputError(
+            "to locate a head from files, give the scan that imaged it as --head, and its calibration as --calibration."
+        )
     if calibration and not short:
         raise InputError("--calibration goes with a file of shots. Give that file, or leave it out to ask the daemon.")
     try:

@@ -16,9 +16,11 @@ def history(
     session: Annotated[str | None, typer.Option(metavar="CODE", help="List only the scans of this session.")] = None,
     label: Annotated[str, typer.Option(metavar="TEXT", help="List only the scans whose label contains this.")] = "",
     since: Annotated[
-        str | None, typer.Option(metavar="DATE", help="Only scans from this day on, as 2026-03-01.")
+        str | None, typer.Option(metavar="DATE", help="List only the scans from this day on, such as 2026-03-01.")
     ] = None,
-    until: Annotated[str | None, typer.Option(metavar="DATE", help="Only scans up to and including this day.")] = None,
+    until: Annotated[
+        str | None, typer.Option(metavar="DATE", help="List only the scans up to and including this day.")
+    ] = None,
     endpoint: Endpoint = None,
     keys: Keys = None,
     as_json: AsJson = False,
@@ -76,7 +78,10 @@ def _calibration_row(entry: Json) -> list[str]:
 
 
 def rollback(
-    calibration: Annotated[str | None, typer.Argument(metavar="[ID]", help="The default is the one before.")] = None,
+    calibration: Annotated[
+        str | None,
+        typer.Argument(metavar="[ID]", help="The calibration's id. The default is the one before the current one."),
+    ] = None,
     endpoint: Endpoint = None,
     keys: Keys = None,
     as_json: AsJson = False,

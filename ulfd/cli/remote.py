@@ -16,8 +16,8 @@ from ulfd.remote.image import Image
 from ulfd.remote.messages import Json
 from ulfd.remote.requests import GetScan, Reprocess, StartCalibration, StartScan
 
-Subject = Annotated[str, typer.Option(metavar="CODE", help="Whose scan it is, such as 01.")]
-Session = Annotated[str, typer.Option(metavar="CODE", help="Which of the subject's sittings it belongs to.")]
+Subject = Annotated[str, typer.Option(metavar="CODE", help="The subject's code, such as 01.")]
+Session = Annotated[str, typer.Option(metavar="CODE", help="The code of this visit of the subject, such as a.")]
 
 # In seconds: how long a finished scan may take to say so, and a scan to pause or to resume.
 _TIMEOUT, _LONGEST_CHANGE = 3.0, 300.0
@@ -27,12 +27,17 @@ def scan(
     calibration: Annotated[
         bool, typer.Option("--calibration", help="Calibrate on the phantom or head in the helmet.")
     ] = False,
-    protocol: Annotated[str | None, typer.Option(metavar="NAME", help="One of the configuration's.")] = None,
+    protocol: Annotated[
+        str | None,
+        typer.Option(metavar="NAME", help="Scan with this one of the protocols in the daemon's configuration."),
+    ] = None,
     pose: PoseShown = "first",
     label: Annotated[str, typer.Option(help="Free text that is stored with the scan.")] = "",
     subject: Subject = "",
     session: Session = "",
-    out: Annotated[Path | None, typer.Option(metavar="IMAGE.nii.gz", help="Also save the image.")] = None,
+    out: Annotated[
+        Path | None, typer.Option(metavar="IMAGE.nii.gz", help="Also save the image and its maps as NIfTI.")
+    ] = None,
     orthogonal: Orthogonal = False,
     wait: Annotated[bool, typer.Option(help="Wait for the result.")] = True,
     endpoint: Endpoint = None,
@@ -41,14 +46,19 @@ def scan(
 ) -> None:
     """Scan a subject, or calibrate again.
 
-    Exits 3 on a rejected or drifted calibration, or a suspect image.
+    It exits with status 3 if the calibration is rejected or has drifted, or if the image is suspect.
     """
     if out:
         _check_image_path(out)
         if calibration or not wait:
-            raise InputError("--out saves a subject's image, so it goes with neither --calibration nor --no-wait.")
+            raise InputError(
+                "--out saves a subject's finished image, so it cannot be used with --calibration or --no-wait. Leave "
+                "it out, and save the image later with `ulfd image`."
+            )
     if calibration and protocol:
-        raise InputError("a calibration uses the configuration's `sequence`, and serves every protocol. Leave it out.")
+        raise InputError(
+            "a calibration uses the configuration's `sequence`, and serves every protocol. Leave out --protocol."
+        )
     if calibration and (subject or session):
         raise InputError(
             "a calibration belongs to the scanner, and serves every subject. Leave out --subject and --session."
@@ -135,7 +145,9 @@ def _save_poses(client: Client, scan_id: str, image: Path) -> list[Path]:
 
 
 def image(
-    scan_id: Annotated[str | None, typer.Argument(metavar="[SCAN]", help="The default is the last image.")] = None,
+    scan_id: Annotated[
+        str | None, typer.Argument(metavar="[SCAN]", help="The scan's id. The default is the last scan with an image.")
+    ] = None,
     out: Annotated[Path | None, typer.Option(metavar="IMAGE.nii.gz", help="Save the image as NIfTI.")] = None,
     report: Annotated[Path | None, typer.Option(metavar="FILE.html", help="Save the scan's report.")] = None,
     orthogonal: Orthogonal = False,
@@ -162,9 +174,13 @@ def image(
 
 
 def reprocess(
-    scan_id: Annotated[str, typer.Argument(metavar="SCAN_ID", help="A subject's stored scan.")],
+    scan_id: Annotated[str, typer.Argument(metavar="SCAN_ID", help="The id of a subject's scan, from `ulfd history`.")],
     calibration: Annotated[
-        str | None, typer.Option(metavar="ID", help="By default the scan's own, or the one in force if it had none.")
+        str | None,
+        typer.Option(
+            metavar="ID",
+            help="The calibration to use. The default is the scan's own, or the one in force if it had none.",
+        ),
     ] = None,
     denoise: Denoise = False,
     out: Annotated[Path | None, typer.Option(metavar="IMAGE.nii.gz", help="Also save the new image.")] = None,
@@ -175,7 +191,7 @@ def reprocess(
 ) -> None:
     """Make a new image of a stored scan, with today's code or another calibration. The earlier one is kept.
 
-    Exits 3 if the calibration does not hold for the scan, or the image is suspect.
+    It exits with status 3 if the calibration does not hold for the scan, or the image is suspect.
     """
     if out:
         _check_image_path(out)
@@ -188,7 +204,9 @@ def reprocess(
 
 
 def wait(
-    scan_id: Annotated[str, typer.Argument(metavar="SCAN_ID", help="A scan of any kind, under way or ended.")],
+    scan_id: Annotated[
+        str, typer.Argument(metavar="SCAN_ID", help="The id of any scan, which may already have ended.")
+    ],
     timeout: Annotated[
         str | None, typer.Option(metavar="TIME", help="Give up after so long, such as 90min. The scan goes on.")
     ] = None,
@@ -198,8 +216,9 @@ def wait(
 ) -> None:
     """Wait until a scan has ended, and say how. This is for shell scripts.
 
-    Exits 0 if its result can be trusted. Exits 3 for a rejected or drifted calibration, a suspect image, or a head that
-    was not found. Exits 1 if the scan was aborted, is incomplete or failed, or if the time ran out.
+    It exits with status 0 if the result can be trusted. The status is 3 for a rejected or drifted calibration, a
+    suspect image, or a head that was not found. It is 1 if the scan was aborted, is incomplete or failed, or if the
+    time ran out.
     """
     end = time.monotonic() + (quantity("--timeout", timeout, 0, 1e7, "time") if timeout else math.inf)
 
@@ -247,7 +266,7 @@ def resume(
     """Go on with the paused scan.
 
     One shot finds the head first. If it is out of the helmet or too far from where it was, the scan stays paused and
-    this exits 3.
+    the exit status is 3.
     """
     with connect(endpoint, keys) as client:
         scan_id = client.resume(_LONGEST_CHANGE, anyway=anyway)

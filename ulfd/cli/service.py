@@ -12,8 +12,10 @@ from ulfd.errors import InputError, UlfdWarning, name_some
 
 
 def serve(
-    config: Annotated[Path, typer.Option(help="The site's YAML configuration.")],
-    check: Annotated[bool, typer.Option("--check", help="Only check the configuration and the array.")] = False,
+    config: Annotated[Path, typer.Option(help="The YAML file with the daemon's configuration.")],
+    check: Annotated[
+        bool, typer.Option("--check", help="Only check the configuration and the helmet's file, and print every value.")
+    ] = False,
 ) -> None:
     """Run the daemon until Ctrl-C or SIGTERM."""
     from ulfd.daemon.acquisition.sizes import oversized_scans
@@ -43,17 +45,27 @@ def serve(
 def web(
     endpoint: Endpoint = None,
     keys: Keys = None,
-    port: Annotated[int, typer.Option(min=0, max=65535, help="0 takes a free one.")] = 5600,
-    host: Annotated[str, typer.Option(help="The address to listen at. Any but loopback needs a token.")] = "127.0.0.1",
+    port: Annotated[int, typer.Option(min=0, max=65535, help="The page's port. With 0, a free one is chosen.")] = 5600,
+    host: Annotated[
+        str, typer.Option(help="The address to listen at. If other computers can reach it, the page asks for a token.")
+    ] = "127.0.0.1",
     token_file: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="Holds the token; otherwise one is made up if needed.")
+        Path | None,
+        typer.Option(
+            metavar="FILE",
+            help="A file with the token, which is the page's password. Otherwise one is made up if needed.",
+        ),
     ] = None,
-    name: Annotated[list[str] | None, typer.Option(help="Another host name that the page goes by; repeatable.")] = None,
+    name: Annotated[
+        list[str] | None,
+        typer.Option(help="Another host name under which the page may be opened. You can give several."),
+    ] = None,
     read_only: Annotated[bool, typer.Option("--read-only", help="Show everything, but allow no action.")] = False,
     url: Annotated[
         str | None,
         typer.Option(
-            metavar="ADDRESS", help="Where a reverse proxy offers the page, such as https://lab.example/ulfd/"
+            metavar="ADDRESS",
+            help="The address at which a reverse proxy offers the page, such as https://lab.example/ulfd/",
         ),
     ] = None,
 ) -> None:
@@ -65,10 +77,10 @@ def web(
 
 
 def keys(
-    folder: Annotated[Path, typer.Argument(help="Where the keys are kept.")],
+    folder: Annotated[Path, typer.Argument(help="The folder in which the keys are kept.")],
     client: Annotated[str, typer.Option(help="A name for the client to authorise.")] = "client",
 ) -> None:
-    """Make CurveZMQ keys, for control from another host."""
+    """Make the keys with which a client on another computer can talk to the daemon."""
     from ulfd.remote.keys import make_keys
 
     server, own = make_keys(folder, client)

@@ -60,13 +60,15 @@ def watch(endpoint: Endpoint = None, keys: Keys = None, as_json: AsJson = False)
 
 
 def acknowledge(
-    condition: Annotated[str, typer.Argument(metavar="CONDITION", help="Its name in `ulfd status`, such as drift.")],
+    condition: Annotated[
+        str, typer.Argument(metavar="CONDITION", help="The condition's name as `ulfd status` gives it, such as drift.")
+    ],
     by: Annotated[str, typer.Option(metavar="NAME", help="Your name or initials, for the next operator.")] = "",
     endpoint: Endpoint = None,
     keys: Keys = None,
     as_json: AsJson = False,
 ) -> None:
-    """Record that you have seen a condition.
+    """Record that you have seen a fault or a warning.
 
     That does not end it. It stays until a measurement shows that its cause is gone.
     """
@@ -87,7 +89,7 @@ def check(
 ) -> None:
     """Measure the noise, the room's interference and the Larmor frequency, in a few seconds.
 
-    Exits 3 if there is a problem.
+    It exits with status 3 if there is a problem.
     """
     with connect(endpoint, keys) as client:
         result = client.check(_LONGEST_CHECK, label=label)

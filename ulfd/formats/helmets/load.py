@@ -23,7 +23,10 @@ def load_array(
     excluded = set(map(channel_key, exclude))
     is_typed = path.suffix.lower() in (".csv", ".tsv", ".txt", ".xls", ".xlsx", ".ods", ".yaml", ".yml")
     if coil_types and (is_typed or source.lower() in BUILT_IN):
-        raise InputError(f"coil types can be overridden only in a recording, and {source} is not one. Leave that out.")
+        raise InputError(
+            f"coil types can be overridden only in a recording, and {source} is not one. Leave out --coil-type or "
+            "array.coil_types."
+        )
     if source.lower() in BUILT_IN:
         array = built_in_helmet(source.lower())
         warn_of_assumed_size(array.name, len(array) * array.name.startswith("ctf"))

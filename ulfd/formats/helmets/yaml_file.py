@@ -199,7 +199,10 @@ def _gradients(stated: _Gradients | None) -> KnownGradients | None:
         return None
     b0, tensor = np.array(stated.b0), np.array(stated.nonlinearity)
     if not b0.any() or np.abs(tensor).max() > 0.5:
-        raise InputError("gradients needs a direction under b0, and shares below 0.5 under nonlinearity. Remove it.")
+        raise InputError(
+            "the section `gradients` must have a direction under b0, and values below 0.5 under nonlinearity. Correct "
+            "that, or remove the section."
+        )
     return KnownGradients(b0 / np.linalg.norm(b0), (tensor + tensor.T) / 2, stated.uncertainty)
 
 
