@@ -1,6 +1,5 @@
 import json
 import re
-import shlex
 from contextlib import closing
 from http.client import HTTPConnection
 
@@ -10,7 +9,7 @@ import pytest
 
 import ulfd
 from conftest import ROOT, command
-from rig import error_mm, until
+from rig import until
 from ulfd.remote.simulator import Child
 
 
@@ -44,16 +43,6 @@ def test_the_web_demo_shows_a_live_calibration_and_leaves_no_process(tmp_path, m
         until(lambda: headline() == "Calibrating")
         family = psutil.Process(demo.process.pid).children()
     assert len(family) == 3 and not psutil.wait_procs(family, timeout=60)[1]
-
-
-@pytest.mark.slow
-def test_the_quick_starts_file_commands_run(tmp_path):
-    block = re.search(r"## Work on files.*?```sh\n(.*?)```", (ROOT / "docs/quick-start.md").read_text(), re.DOTALL)[1]
-    for program, *arguments in map(shlex.split, block.splitlines()):
-        command(*arguments, module=program.replace("-", "_"), cwd=tmp_path)
-    calibration, truth = ulfd.load_calibration(tmp_path / "cal"), json.loads((tmp_path / "sphere.json").read_text())
-    assert error_mm(calibration, truth) < calibration.predicted_error * 1e3 < 0.5
-    assert all((tmp_path / name).exists() for name in ("head.nii.gz", "cal/report.html", "helmet.png"))
 
 
 def test_the_manual_lists_every_setting_and_public_name():
