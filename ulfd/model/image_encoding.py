@@ -4,7 +4,7 @@
 
 The symbols are those of `encoding.py`, and the sum is over the voxels p of one slice. Each slice keeps only the
 combinations of channels that see it, which are called its *virtual coils*. The sum is taken patch by patch, as
-`patches.py` describes, with the phase as a short series in k. Without concomitant fields φ is zero, and for many lines
+`patches.py` describes, with the phase from `phase_series.py`. Without concomitant fields φ is zero, and for many lines
 an FFT is quicker.
 """
 
@@ -16,13 +16,13 @@ from itertools import pairwise
 from typing import NamedTuple, Self
 
 import numpy as np
-from numpy.polynomial import chebyshev
 from scipy import fft, linalg, sparse
 
 from ulfd.model.encoding import Encoding
 from ulfd.model.kernels import AT_ONCE, patch_sums
 from ulfd.model.lanes import WIDTH
 from ulfd.model.patches import SIDE, Patches
+from ulfd.model.phase_series import PhaseSeries
 from ulfd.model.polynomial import monomials
 from ulfd.model.scanner import ScanState
 from ulfd.parallel import thread_map
@@ -33,9 +33,6 @@ from ulfd.signal.scan import Scan
 _LOST = 0.004
 # A noise is like another if it changes no slice's whitened profiles by more than this share.
 _LIKE_NOISE = 0.25
-# The powers of k in the polynomial that stands for φ, and the rms error in turns that its series may leave of that.
-# Nearly all of that error is at the rim of k-space.
-_POWERS, _PHASE_ERROR = np.array([(i, degree - i) for degree in range(2, 6) for i in range(degree + 1)]), 2e-4
 # An FFT takes as long for each of its values as the patches do for so many pairs of a point and a line.
 _FFT_COST = 7
 # A patch has at least and at most so many voxels along each side.
@@ -74,48 +71,6 @@ class Domain:
         first, second, third = np.gradient(self.positions, axis=(0, 1, 2), edge_order=2)
         volumes = np.abs(np.sum(np.cross(first, second) * third, axis=-1))
         return np.where(np.isfinite(volumes), volumes, np.nanmedian(volumes))
-
-
-class _PhaseSeries:
-    """The whole phase of any line at any point, in turns, as a sum of T products: terms(k) · weights(r).
-
-    Two terms are the plain phase encoding. The others are mixtures of the powers of k, in the order of their share in
-    φ at some `examples` (N, 3) of the points. In a gradient echo a constant term comes first, for φ₀.
-    """
-
-    def __init__(self, encoding: Encoding, scan: Scan, examples: np.ndarray) -> None:
-        self._fields, self._size = encoding.fields, np.array(scan.matrix[1:])
-        self._nodes = chebyshev.chebpts1(6)[np.argwhere(np.ones((6, 6)))] * self._size / 2
-        self._is_wound = bool(self._fields.echo_phase(examples).any())
-        axes, triangle = np.linalg.qr(self._powers(self._nodes))
-        along = self._fields.excess_phase(examples, self._nodes) @ axes
-        # The few points that lie far out, where φ is largest, must not decide the order.
-        along /= np.linalg.norm(along, axis=1, keepdims=True) + 1e-30
-        mixtures = np.linalg.eigh(along.T @ along)[1][:, ::-1][:, : None if self._fields.concomitance else 0]
-        self._to_terms = np.linalg.solve(triangle, mixtures) * np.sqrt(len(axes))
-        self._to_weights = axes @ mixtures / np.sqrt(len(axes)) / (2 * np.pi)
-
-    def lengths(self, weights: np.ndarray, starts: np.ndarray) -> np.ndarray:
-        """How many terms are needed by each run of the points with these `weights` (N, T), from its start on."""
-        plain = 2 + self._is_wound
-        powers = np.add.reduceat(weights[:, plain:] ** 2, starts) / np.diff(starts, append=len(weights))[:, None]
-        return np.asarray(plain + np.sum(np.cumsum(powers[:, ::-1], axis=1) > _PHASE_ERROR**2, axis=1))
-
-    def _powers(self, k: np.ndarray) -> np.ndarray:
-        return np.prod((2 * k / self._size)[:, None] ** _POWERS, axis=2)
-
-    def terms(self, k: np.ndarray, is_linear: bool = False) -> np.ndarray:
-        """The terms (L, T) of the lines at `k` (L, 2) cycles. If it `is_linear`, those of φ and φ₀ are zero."""
-        constant, curved = np.ones((len(k), int(self._is_wound))), self._powers(k) @ self._to_terms
-        return np.hstack([constant * (not is_linear), k / self._size, curved * (not is_linear)], dtype=np.float32)
-
-    def weights(self, points: np.ndarray, offsets: np.ndarray) -> np.ndarray:
-        """The weights (N, T) of the `points` (N, 3), which lie `offsets` (N, 2) voxels from the image's centre."""
-        weights = [self._fields.echo_phase(points)[:, None] / (2 * np.pi) % 1] if self._is_wound else []
-        weights.append(offsets)
-        if self._to_weights.size:
-            weights.append(self._fields.excess_phase(points, self._nodes) @ self._to_weights.astype(np.float32))
-        return np.hstack(weights, dtype=np.float32)
 
 
 @dataclass(frozen=True)
@@ -193,7 +148,7 @@ class ImageEncoding:
             return found, encoding.received(np.ascontiguousarray(weights.T))
 
         self._patches = thread_map(patches, parts)
-        self._series = _PhaseSeries(encoding, scan, self.points[:: len(index) // 2000 + 1])
+        self._series = PhaseSeries(encoding, scan, self.points[:: len(index) // 2000 + 1])
         self._terms, self._is_linear = self._series.terms(scan.cycles), not encoding.fields.concomitance
         phase = thread_map(lambda part: self._series.weights(self.points[part], self._offsets[part]), parts)
         self._phase = np.vstack([*phase, np.zeros((AT_ONCE, self._terms.shape[1]), np.float32)])
