@@ -6,7 +6,6 @@ Version 1, which ulfd 0.1 reads, has no physical mapping. Version 2, which 0.2 r
 from dataclasses import replace
 
 import numpy as np
-from scipy import optimize
 
 from ulfd.calibration.result import Calibration, Solution
 from ulfd.calibration.uncertainty import error_bound, filled_region
@@ -96,6 +95,9 @@ def _without_stray_fields(exact: PhysicalMapping, q: np.ndarray) -> PhysicalMapp
 
     def misses(values: np.ndarray) -> np.ndarray:
         return ((changed(values).to_voxel(r) - q) @ exact.voxel_axes.T).ravel() * 1e3
+
+    # Importing this takes long, and most commands have no need of it.
+    from scipy import optimize
 
     return changed(optimize.least_squares(misses, np.zeros(12 + exact.harmonics[1:].size), max_nfev=8).x)
 
