@@ -5,10 +5,10 @@ from collections import Counter
 from hypothesis import given
 from hypothesis import strategies as st
 
-from ulfd.daemon import lifecycle
+from ulfd.daemon import conditions, lifecycle
 from ulfd.daemon.config import SequenceSettings
 from ulfd.daemon.lifecycle import Work, step
-from ulfd.daemon.store.scan_record import UNFINISHED, Pins, ScanRecord, images_after
+from ulfd.daemon.store.scan_record import UNFINISHED, Frequency, Pins, ScanRecord, images_after
 
 PLANNED = 3
 
@@ -129,6 +129,14 @@ def test_a_scan_that_always_takes_the_daemon_down_is_given_up():
     for _ in range(lifecycle.MOST_ATTEMPTS + 1):
         record, _ = step(record, lifecycle.Restarted(), 1)
     assert record.state == "failed"
+
+
+def test_weak_navigators_are_told_of_only_where_no_graver_trouble_explains_them():
+    weak = lifecycle.Archived(Frequency(warning="The navigators were too weak."))
+    finding, _ = step(new_record(1, state="acquired"), weak, 1)[1]
+    assert finding.event == conditions.FrequencyMeasured("scan-000001", "scan-000001: The navigators were too weak.")
+    assert step(new_record(1, state="acquired", kind="calibration"), weak, 1)[1] == [Work.PROCESS]
+    assert step(new_record(1, state="acquired", ending="incomplete", outcome="empty"), weak, 1)[1] == []
 
 
 def test_an_abort_is_stored_at_once_but_ends_the_scan_only_with_its_archive():

@@ -5,10 +5,12 @@ import pytest
 
 from conftest import MAGNETOMETERS
 from ulfd.daemon.acquisition.ingest import Ingest
-from ulfd.daemon.acquisition.larmor import offset_advice, without_alias
+from ulfd.daemon.acquisition.larmor import corrected_for_drift, offset_advice, without_alias
 from ulfd.daemon.acquisition.receiver import Receiver
 from ulfd.daemon.acquisition.shot_queue import Wanted
 from ulfd.daemon.config import SequenceSettings
+from ulfd.daemon.store.salvage import bare_record
+from ulfd.daemon.store.scan_record import Pins
 from ulfd.signal.drift import frequency_track
 from ulfd_drivers.protocol import ReadoutInfo
 
@@ -60,3 +62,16 @@ def test_ringing_after_the_pulse_does_not_displace_spins_within_the_band(receive
 def test_demodulated_samples_are_said_to_leave_two_frequencies():
     advice = offset_advice(-371.06, -371.06, SEQUENCE, is_demodulated=True)
     assert "371 Hz below" in advice and "480 Hz above" in advice and "61.27" in advice
+
+
+def test_navigators_that_are_too_weak_are_owned_up_to_and_the_last_frequency_is_used(receiver):
+    random, ingest = np.random.default_rng(0), Ingest(receiver)
+    wanted = [
+        Wanted(kind, i, (i, 0)) for kind, count in (("noise", 16), ("navigator", 2), ("line", 4)) for i in range(count)
+    ]
+    entries = [ingest.take(each, random.normal(size=(20, receiver.samples)).astype("f4"), True) for each in wanted]
+    pins = Pins(array="a", larmor_hz=SEQUENCE.larmor + 12)
+    record = bare_record("scan-000001", SEQUENCE, pins=pins, readout=receiver.description)
+    shots, frequency = corrected_for_drift(entries, record, receiver.used)
+    assert frequency.measured_hz is None and "the last measured one, 2140.9 Hz" in frequency.warning
+    assert shots[-1].offset == pytest.approx(12)

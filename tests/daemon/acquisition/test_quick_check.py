@@ -9,7 +9,7 @@ from rig import NO_FAULTS, PATIENCE, SMALL_SCANNER, until
 pytestmark = pytest.mark.slow
 
 
-def test_it_finds_the_frequency_and_sick_channels_and_stores_nothing(simulator, start_rig):
+def test_it_finds_the_frequency_and_sick_channels_and_stores_no_scan(simulator, start_rig):
     rig = start_rig(simulator).idle()
     assert "no problem found" in command("check", "--endpoint", rig.endpoint).stdout
     simulator.set(faults={"offset_hz": -120, "noisy": ["MEG 0611"]})
@@ -20,7 +20,7 @@ def test_it_finds_the_frequency_and_sick_channels_and_stores_nothing(simulator, 
     empty = rig.client.check(PATIENCE)
     simulator.set(phantom={"shape": "sphere"})
     assert empty["larmor_hz"] is None and "No Larmor signal" in empty["problems"][0]
-    assert rig.client.history()["scans"] == [] and rig.status()["alarm"] is None
+    assert rig.client.history()["scans"] == [] and "no signal" in rig.client.status()["conditions"][-1]["cause"]
 
 
 def test_channels_that_clip_or_jump_are_named_without_a_repeated_shot(start_simulator, start_rig):

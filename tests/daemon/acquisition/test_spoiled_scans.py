@@ -7,7 +7,7 @@ import pytest
 
 from conftest import command
 from rig import NO_FAULTS, PATIENCE, SMALL_SCANNER, Rig
-from ulfd.errors import UlfdWarning
+from ulfd.errors import UlfdError, UlfdWarning
 from ulfd.formats.mrd.read import read_scan
 from ulfd_sim.testing import Simulator
 
@@ -77,9 +77,10 @@ def test_an_object_that_is_removed_marks_the_image_and_its_files(rig, tmp_path):
 
 
 @SLOW
-def test_an_object_that_is_removed_before_the_second_navigator_is_named_too(rig):
-    image, status = scan(rig, removed_at=20)
-    assert "moved or removed" in image.warnings[0] and alarm_of(status)["kind"] == "inconsistent"
+def test_an_object_that_is_removed_before_the_second_navigator_stops_the_scan(rig):
+    with pytest.raises(UlfdError, match="helmet seems to be empty"):
+        scan(rig, removed_at=20)
+    assert any("moved or removed" in condition["cause"] for condition in rig.status()["conditions"])
 
 
 def test_a_steady_offset_is_undone_in_a_way_that_the_archive_can_undo(rig, clean):
@@ -102,17 +103,16 @@ def test_a_frequency_that_is_far_off_is_named_with_its_remedy(rig):
 
 
 @SLOW
-def test_weak_navigators_are_pooled_and_none_at_all_are_owned_up_to(rig):
+def test_weak_navigators_are_pooled_and_no_signal_at_all_stops_the_scan(rig):
     try:
         rig.simulator.set(phantom={"radius": 0.02})
         image, status = scan(rig, snr=2, offset_hz=30)
         assert status["scan"]["larmor_drift_hz"] == pytest.approx(30, abs=2) and not image.warnings
-        scan(rig, snr=100, offset_hz=12)
-        image, status = scan(rig, snr=0.1, offset_hz=12)
+        with pytest.raises(UlfdError, match="no signal"):
+            scan(rig, snr=0.1, offset_hz=12)
     finally:
         rig.simulator.set(phantom={"radius": 0.085})
-    assert status["scan"]["larmor_drift_hz"] is None and alarm_of(status)["kind"] == "frequency"
-    assert "the last measured one, 2140.9 Hz" in image.warnings[0]
+    assert rig.status()["scan"]["larmor_drift_hz"] is None
 
 
 @SLOW
