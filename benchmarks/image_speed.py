@@ -27,7 +27,7 @@ from ulfd.model.scanner import ScanState
 from ulfd.reconstruction.reconstruct import Reconstruction
 from ulfd.signal.shot_plan import accelerated_plan
 from ulfd_sim.scene import Scene
-from ulfd_sim.settings import Phantom, SimulatedArray
+from ulfd_sim.settings import Flaws, Phantom, SimulatedArray
 from ulfd_sim.testing import Simulator
 
 sys.path.insert(0, str(ROOT / "tests"))
@@ -98,18 +98,16 @@ def whole_process() -> None:
         row(f"`ulfd reconstruct` of the moving adult, {name}", value, "≤ 1×, aim 0.5×")
 
 
-@cache
-def _still_adult(coils: str, side: int) -> Path:
-    """The field of view and the read gradient are the same for any `side`."""
-    array, view = SimulatedArray(coils=coils).load(ROOT), 0.192
+def _scene(coils: str, matrix: tuple[int, int, int], flaws: Flaws) -> Scene:
+    """The field of view and the read gradient are the same for any `matrix`."""
+    sequence = SequenceSettings(matrix=matrix, voxel_size=tuple(0.192 / size for size in matrix))
+    return replace(HEAD, array=SimulatedArray(coils=coils).load(ROOT), sequence=sequence, flaws=flaws)
 
-    def scene(matrix: tuple[int, int, int], **changes: object) -> Scene:
-        sequence = SequenceSettings(matrix=matrix, voxel_size=tuple(view / size for size in matrix))
-        return replace(HEAD, array=array, sequence=sequence, **changes)
 
-    head, sphere = scene((side,) * 3), scene((48, 16, 16), phantom=Phantom())
+def _still_adult(coils: str, side: int, flaws: Flaws) -> Path:
+    head, sphere = _scene(coils, (side,) * 3, flaws), replace(_scene(coils, (48, 16, 16), flaws), phantom=Phantom())
     folder = _written(f"{coils}-{side}", Sitting(head, accelerated_plan(head.matrix, head.voxel_size, (2, 2))))
-    save_calibration(fit(sphere, sphere.scan(60), b0=None), folder)
+    save_calibration(fit(sphere, sphere.scan(60 if flaws == HEAD.flaws else 15), b0=None), folder)
     return folder
 
 
@@ -120,12 +118,13 @@ def _growth(case: str, small: Path, large: Path, target: str) -> None:
 
 
 def channels() -> None:
-    folders = _still_adult("magnetometers", 48), _still_adult("all", 48)
+    """The helmet is true, as the calibration of 306 flawed coils would take far longer than the images."""
+    folders = (_still_adult(coils, 48, Flaws()) for coils in ("magnetometers", "all"))
     _growth("306 channels over 102", *folders, "≤ 3×; 1.5 GB")
 
 
 def voxels() -> None:
-    folders = _still_adult("magnetometers", 32), _still_adult("magnetometers", 69)
+    folders = (_still_adult("magnetometers", side, HEAD.flaws) for side in (32, 69))
     _growth("69³ voxels over 32³, which is ten times as many", *folders, "≤ 15×, aim 12×")
 
 
