@@ -13,6 +13,7 @@ from functools import cache
 from pathlib import Path
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 from common import ROOT, fit, row, run
 from peers import Cost, yardstick
@@ -34,6 +35,10 @@ sys.path.insert(0, str(ROOT / "tests"))
 from conftest import earlier_release
 from heads import ADULT, Sitting
 from rig import Rig
+
+# The tests' settings hold libraries to one thread. Here BART and ulfd both run as their users would have them.
+for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"):
+    os.environ.pop(variable, None)
 
 WORK = tempfile.TemporaryDirectory()
 FOLDER = Path(WORK.name)
@@ -166,6 +171,7 @@ def _operations(model: ImageEncoding) -> int:
 
 def kernels() -> None:
     """On one core, for the moving adult. The limits are those of a large product by BLAS, and of a large copy."""
+    limits = threadpool_limits(1)
     os.sched_setaffinity(0, sorted(cores := os.sched_getaffinity(0))[:1])
     fit = Reconstruction(sitting(2, "moving").scan(5), calibration()).tracked.fit
     model, head, values, data, lines = fit.model, fit.head, fit.head.values(fit.image), fit.data, len(fit.trust)
@@ -188,6 +194,7 @@ def kernels() -> None:
         shares += f", {traffic / seconds / flow:.0%} of the memory's" if traffic else ""
         row(name, f"{seconds * 1e3:.0f} ms; {shares}")
     os.sched_setaffinity(0, cores)
+    limits.restore_original_limits()
 
 
 if __name__ == "__main__":
