@@ -77,7 +77,7 @@ def noise_image(fit: ImageFit) -> np.ndarray:
     data = pairs.view(np.complex64)[..., 0] * deviations.astype(np.float32)[:, None]
     # Neither the head's movement nor the concomitant phases change the noise by more than one replica can show.
     still = MovingHead(fit.model.linear(), ScanState(), np.ones(len(deviations), bool))
-    return least_squares(still, data, fit.weighted, fit.preconditioner, 2 * ROUGH).image
+    return least_squares(still, data, fit.weighted, fit.preconditioner, ROUGH).image
 
 
 def noise_of(fit: ImageFit, noise: np.ndarray, window: Window) -> tuple[np.ndarray, np.ndarray]:
