@@ -141,7 +141,7 @@ def demo() -> None:
         small = "--set", "sequence={matrix: [24, 12, 12], voxel_size: [8 mm, 16 mm, 16 mm]}", "--set", "snr=15"
         process("-m", "ulfd_sim", "scan", "--out", FOLDER / "small.mrd", *small)
         _cost("calibrate", FOLDER / "small.mrd", "--array", "neuromag306", "--out", FOLDER, "--tolerance", "5mm")
-        _cost("reconstruct", FOLDER / "small.mrd", "--calibration", FOLDER, "--out", FOLDER / "small.nii", "--no-check")
+        _cost("reconstruct", FOLDER / "small.mrd", "--calibration", FOLDER, "--out", FOLDER / "small.nii")
         costs.append(_cost("demo", "--out", FOLDER / "demo"))
         os.environ.clear()
         os.environ.update(today)
