@@ -14,6 +14,7 @@ from ulfd.daemon.acquisition.hardware import Hardware
 from ulfd.daemon.config import Config
 from ulfd.daemon.control import findings
 from ulfd.daemon.control.board import Board
+from ulfd.daemon.control.first_look import FirstLook, HelmetEmpty
 from ulfd.daemon.control.in_force import follow_verification
 from ulfd.daemon.control.locating import Locator
 from ulfd.daemon.control.mending import Mender
@@ -77,7 +78,11 @@ class Pipeline:
                 faults = acquisition.noise[0]["channel_faults"]
                 self._board.observe(conditions.ChannelsTested(record.id, "noise shots", faults))
             meter.after_shot()
-            previews.after_shot()
+            tend_the_worker()
+
+        def tend_the_worker() -> None:
+            if not first_look.is_pending():
+                previews.after_shot()
 
         def is_pause_wanted() -> bool:
             # A scan that was paused before a restart must be looked at again, even if it has been resumed since.
@@ -86,9 +91,10 @@ class Pipeline:
         def fill(total: int) -> None:
             while True:
                 try:
-                    return acquisition.fill(total)
+                    acquisition.fill(total)
+                    return meter.publish()
                 except PauseWanted:
-                    self.pause.hold(acquisition, previews.after_shot)
+                    self.pause.hold(acquisition, tend_the_worker)
                     meter.restart_timing()
 
         acquisition: ScanAcquisition = ScanAcquisition(
@@ -98,16 +104,19 @@ class Pipeline:
         meter = ProgressMeter(self._board, acquisition)
         tolerance = self._config.calibration.drift_tolerance if self._config.calibration.verify else None
         previews = Previews(self._store, self._board, self._worker, acquisition, every, tolerance)
+        first_look = FirstLook(self._board, self._worker, record)
         self._board.pose = None
         try:
             if record.kind == "calibration":
                 inspected = self._acquire_calibration(acquisition, meter)
             elif record.kind == "locate":
                 inspected = self._locator.acquire(acquisition, meter)
-            elif self._is_empty(acquisition, fill):
-                return lifecycle.FoundEmpty()
             else:
+                fill(min(SIGNAL_CHECK_SHOTS * record.turns, len(acquisition.steps)))
+                first_look.begin(acquisition.record, self._hardware.idle)
                 inspected = self._fill(acquisition, len(acquisition.steps), fill)
+        except HelmetEmpty:
+            return lifecycle.FoundEmpty()
         finally:
             self.has_every_shot = False
             meter.publish()
@@ -118,19 +127,6 @@ class Pipeline:
             acquisition.close()
         log.info("%s acquired: %s", record.id, ", ".join(f"{n} {k}" for k, n in acquisition.all_counts().items()))
         return lifecycle.Acquired(inspected)
-
-    def _is_empty(self, acquisition: ScanAcquisition, fill: Callable[[int], None]) -> bool:
-        """Take a subject's first lines, and return whether they and their navigators show nothing at all."""
-        record = acquisition.record
-        fill(min(SIGNAL_CHECK_SHOTS * record.turns, len(acquisition.steps)))
-        try:
-            is_empty = self._worker.run(tasks.CheckEmptiness(), acquisition.record)
-        except UlfdError as error:
-            log.warning("%s goes on, though it is not known to have a signal: %s", record.id, error)
-            return False
-        if not is_empty:
-            self._board.observe(conditions.SignalSought(record.id))
-        return is_empty
 
     def _fill(self, acquisition: ScanAcquisition, total: int, fill: Callable[[int], None] | None = None) -> bool:
         """Acquire the first `total` lines, and repeat those that the others contradict or during which the head jumped.

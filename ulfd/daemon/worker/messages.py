@@ -109,6 +109,8 @@ class CheckSignal(Task[bool]):
 class CheckEmptiness(Task[bool]):
     """Find out whether neither the first lines nor the navigators show any signal, at any frequency."""
 
+    is_brief: ClassVar[bool] = True
+
 
 class Inspect(Task[Contradictions]):
     """Check the journalled lines against each other, to find those that should be repeated."""
