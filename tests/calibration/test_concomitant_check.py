@@ -4,6 +4,8 @@ import numpy as np
 import pytest
 
 from conftest import findings, fit, quick_scene, stating, worst_mm
+from ulfd.calibration.concomitant_check import PhysicalStart, require_same_echo
+from ulfd.fit.problem import NoSolution
 from ulfd_sim.settings import Phantom, TrueGeometry
 
 ALONG_B0 = TrueGeometry(rotation_deg=(0, 90, 0))
@@ -73,3 +75,13 @@ def test_an_echo_that_a_small_ball_hardly_shows_is_counted_in_the_bound(realisti
     errors = solution.mapping.to_array(solution.region) - scene.scanner.positions(solution.region)
     assert np.linalg.norm(errors, axis=1).max() < solution.predicted_error
     assert any("stating it would lower" in finding.text for finding in solution.findings)
+
+
+def test_a_fit_may_not_turn_a_sure_echo_into_the_other_kind(physical_calibration):
+    spin = physical_calibration.solution.scanner.fields
+    # A flawed helmet of 306 channels can end here, with harmonics of 6 % making up for it.
+    crossed = replace(spin, prephasing=-0.18)
+    require_same_echo(PhysicalStart(spin, is_echo_sure=False), crossed)
+    require_same_echo(PhysicalStart(spin, is_echo_sure=True), replace(spin, prephasing=0.6))
+    with pytest.raises(NoSolution, match="began with a spin echo and ended with a gradient echo"):
+        require_same_echo(PhysicalStart(spin, is_echo_sure=True), crossed)

@@ -73,6 +73,19 @@ def physical_start(fit: Fit, mapping: PhysicalMapping, is_last_look: bool) -> Ph
     return PhysicalStart(start, bool(sequence.echo or is_told))
 
 
+def require_same_echo(start: PhysicalStart, fitted: PhysicalMapping) -> None:
+    """Raise `NoSolution` if an echo that was stated or plainly shown has become the other kind in the `fitted` fields.
+
+    The prephasing and the gradients' harmonics can stand in for each other within a phantom. Its voxels may then be in
+    their places, but the phase that is predicted for a head is wrong, and its movement could not be followed.
+    """
+    if start.is_echo_sure and start.mapping.concomitance and fitted.echo != start.mapping.echo:
+        raise NoSolution(
+            f"The fit began with a {start.mapping.echo} echo and ended with a {fitted.echo} echo, so its fields cannot "
+            "be trusted. Check the sequence's `echo`. If that is right, commission the helmet, and calibrate again."
+        )
+
+
 def _measure(fit: Fit, distortion_is_free: bool) -> tuple[float, float, float, float]:
     """The concomitance during the readout and its error; then the same during encoding."""
     kinds = [ConcomitantFields, GradientEchoFields, *[Distortion] * distortion_is_free]

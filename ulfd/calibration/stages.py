@@ -6,7 +6,7 @@ import numpy as np
 
 from ulfd.calibration import verdict
 from ulfd.calibration.channels import ChannelComparison, gain_fault
-from ulfd.calibration.concomitant_check import PhysicalStart, physical_start
+from ulfd.calibration.concomitant_check import PhysicalStart, physical_start, require_same_echo
 from ulfd.calibration.electronics.rough import RoughElectronics, has_unknown_gains, measure_electronics
 from ulfd.calibration.first_guess import Guess, first_guess, leading_channels
 from ulfd.calibration.gain_scatter import GainScatter, is_other_unit, usual_gains
@@ -167,7 +167,10 @@ class Stages:
     ) -> tuple[Fit, ChannelComparison]:
         mapping, self._is_echo_sure = start
         detail = for_concomitant_fields(detail, mapping, verdict.paper_snr(coarse))
-        return self._fine(coarse, coarse.encoding.with_scanner(mapping=mapping, frame=mapping.frame), detail, model)
+        encoding = coarse.encoding.with_scanner(mapping=mapping, frame=mapping.frame)
+        fit, comparison = self._fine(coarse, encoding, detail, model)
+        require_same_echo(start, fit.encoding.fields)
+        return fit, comparison
 
     def _fine(self, coarse: Fit, start: Encoding, detail: Detail, model: ModelChoice) -> tuple[Fit, ChannelComparison]:
         scatters = {name: values for name, values in coarse.estimate.values.items() if name in coarse.estimate.widths}
