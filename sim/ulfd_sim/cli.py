@@ -18,7 +18,9 @@ from ulfd_sim.settings import SimulatorSettings, merged
 app = new_app("A simulated MEG–MRI scanner.")
 
 Config = Annotated[Path | None, typer.Option(help="YAML settings; the default is the reference scene at SNR 5.")]
-Changes = Annotated[list[str] | None, typer.Option("--set", metavar="KEY=VALUE", help="As in phantom.shape=head.")]
+Changes = Annotated[
+    list[str] | None, typer.Option("--set", metavar="KEY=VALUE", help="Change a setting, as in phantom.shape=head.")
+]
 Control = Annotated[str, typer.Option(help="The simulator's control endpoint.")]
 
 
@@ -68,7 +70,7 @@ def scan(
     config: Config = None,
     changes: Changes = None,
     block: Annotated[int | None, typer.Option(min=1, metavar="N", help="Only the central N × N lines.")] = None,
-    noise_shots: Annotated[int, typer.Option(min=0, max=1024)] = 32,
+    noise_shots: Annotated[int, typer.Option(min=0, max=1024, help="How many shots record only the noise.")] = 32,
     acceleration: Annotated[
         tuple[int, int], typer.Option(min=1, max=8, metavar="R1 R2", help="Every R-th line, and a small full centre.")
     ] = (1, 1),

@@ -51,7 +51,7 @@ _CHANGES = {"pace": "real-time", "shot_time": _SHOT_TIME}
 def demo(
     out: Annotated[Path, typer.Option(metavar="DIR", help="Where the results go.")] = Path("ulfd-demo"),
     web: Annotated[bool, typer.Option("--web", help="Watch it on the control-room page, until Ctrl-C.")] = False,
-    port: Annotated[int, typer.Option(min=0, max=65535, help="That page's; 0 takes a free one.")] = 0,
+    port: Annotated[int, typer.Option(min=0, max=65535, help="The page's port. With 0, a free one is chosen.")] = 0,
 ) -> None:
     """Calibrate and scan on a simulated scanner."""
     # Turning the signal into an exit lets the child processes be stopped.

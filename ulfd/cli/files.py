@@ -27,7 +27,9 @@ Orthogonal = Annotated[bool, typer.Option("--orthogonal", help="Resample onto th
 Denoise = Annotated[
     bool, typer.Option("--denoise", help="Take noise out, and keep the edges. The linear image is saved too.")
 ]
-PoseShown = Annotated[Literal["first", "last"], typer.Option(help="Show the head as it lay at this line.")]
+PoseShown = Annotated[
+    Literal["first", "last"], typer.Option(help="Show the head as it lay at the start or the end of the scan.")
+]
 DriftTolerance = Annotated[str, typer.Option(metavar="LENGTH", help="The most drift to allow.")]
 
 USUAL_DRIFT = f"{DEFAULT_DRIFT_TOLERANCE * 1e3:g}mm"
@@ -75,16 +77,19 @@ def calibrate(
     scan: ScanFile,
     array: ArraySource,
     out: Annotated[Path, typer.Option(metavar="DIR", help="Where calibration.json goes.")],
-    method: Method = "likelihood",
-    model: ModelChoice = "auto",
+    method: Annotated[Method, typer.Option(help="ulfd's own fit, or the paper's for comparison.")] = "likelihood",
+    model: Annotated[ModelChoice, typer.Option(help="The form of the mapping. With auto, the data decide.")] = "auto",
     b0: Annotated[str | None, typer.Option(metavar="X,Y,Z", help="B0's direction; fitted if left out.")] = None,
-    sphere_radius: Annotated[str | None, typer.Option(metavar="LENGTH", help="A round phantom's, as in 85mm.")] = None,
+    sphere_radius: Annotated[
+        str | None, typer.Option(metavar="LENGTH", help="The inner radius of a spherical phantom, such as 85mm.")
+    ] = None,
     tolerance: Annotated[
-        str, typer.Option(metavar="LENGTH", help="The most error to accept.")
+        str, typer.Option(metavar="LENGTH", help="Reject the calibration if its bound is larger than this.")
     ] = f"{DEFAULT_TOLERANCE * 1e3:g}mm",
     echo: Annotated[Echo | None, typer.Option(help="The kind of echo; found if left out.")] = None,
     encoding_time: Annotated[
-        str | None, typer.Option(metavar="TIME", help="Of the phase encoding, as in 28ms; fitted if left out.")
+        str | None,
+        typer.Option(metavar="TIME", help="How long the phase encoding lasts, such as 28ms. It is fitted if left out."),
     ] = None,
     exclude: Exclude = None,
     coil_type: CoilTypes = None,
@@ -92,7 +97,7 @@ def calibrate(
 ) -> None:
     """Find where a scan's voxels lie in the array frame.
 
-    Exits 3 if the result is rejected.
+    It exits with status 3 if the result is rejected.
     """
     # Collecting among numba's and SciPy's many objects would take a tenth of this short run.
     gc.disable()
@@ -164,7 +169,7 @@ def verify(
 ) -> None:
     """Check a calibration against any scan, such as a head.
 
-    Exits 3 if it has drifted, or the scan is inconsistent.
+    It exits with status 3 if it has drifted, or the scan is inconsistent.
     """
     from ulfd.formats.mrd.read import read_scan
     from ulfd.reconstruction.reconstruct import reconstruct_and_verify

@@ -76,7 +76,8 @@ def reconstruct(
 ) -> None:
     """Make a NIfTI image of a scan, with a T1 map if its preparations give one.
 
-    Exits 3 if the calibration has drifted, or the data are suspect. The image is then written, and marked.
+    It exits with status 3 if the calibration has drifted, or the data are suspect. The image is then written, and
+    marked.
     """
     from ulfd.formats.atomic import check_writable
     from ulfd.formats.mrd.read import read_scan, read_slices
