@@ -57,6 +57,10 @@ class _Conversation:
         return self.task.model_validate(dict(self.task) | json.loads(self._answer))
 
 
+def _step(task: Task[Any]) -> str:
+    return task.name.replace("_", " ")
+
+
 class Worker:
     """Starts the worker process, gives it one task at a time, and replaces it when it dies or hangs.
 
@@ -84,7 +88,6 @@ class Worker:
         A task that fails raises `UlfdError`.
         """
         self._let_finish()
-        step = task.name.replace("_", " ")
         for _ in range(2):
             try:
                 self.begin(task, record)
@@ -92,13 +95,16 @@ class Worker:
                     self._wait()
                 return cast(Result, finished.result)
             except _Lost as lost:
-                self._on_loss(f"The worker process {lost} at the step '{step}', and is replaced.")
+                self._report(lost, task)
             finally:
                 self.cancel()
         raise UlfdError(
-            f"the worker process was lost twice at the step '{step}'. Check that there is enough memory, "
+            f"the worker process was lost twice at the step '{_step(task)}'. Check that there is enough memory, "
             "and that acquisition.worker_timeout suits this computer."
         )
+
+    def _report(self, lost: _Lost, task: Task[Any]) -> None:
+        self._on_loss(f"The worker process {lost} at the step '{_step(task)}', and is replaced.")
 
     def _let_finish(self) -> None:
         """Wait for a brief task. Cancelling it would take longer, and lose all that the process remembers."""
@@ -125,6 +131,8 @@ class Worker:
         try:
             return self._advance()
         except _Lost as lost:
+            assert self._begun
+            self._report(lost, self._begun.task)
             self.cancel()
             raise UlfdError(f"the worker process {lost}.") from None
 
