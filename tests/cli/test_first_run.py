@@ -18,7 +18,8 @@ def test_the_demo_runs_in_the_laboratory_and_leaves_no_process(tmp_path):
     shown = command("demo", "--out", tmp_path).stdout
     assert "saved" in shown and "The head moved by up to" in shown and "SUSPECT" not in shown
     # In the laboratory a quarter of the lines are too few to confirm the calibration, but they must agree with it.
-    assert float(re.search(r"own mapping lies ([\d.]+) mm", shown)[1]) < 0.7
+    check = json.loads((tmp_path / "head.json").read_text("utf-8"))["verification"]
+    assert check["outcome"] in ("holds", "cannot tell") and check["drift_m"] < check["uncertainty_m"]
     assert "Mains at" in shown and "fT/√Hz" in (tmp_path / "report.html").read_text("utf-8")
     calibration = ulfd.load_calibration(tmp_path)
     assert (calibration.model, calibration.matrix) == ("physical", (32, 32, 32))
