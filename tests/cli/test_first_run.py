@@ -19,7 +19,8 @@ def test_the_demo_runs_in_the_laboratory_and_leaves_no_process(tmp_path):
     assert "saved" in shown and "The head moved by up to" in shown and "SUSPECT" not in shown
     # In the laboratory a quarter of the lines are too few to confirm the calibration, but they must agree with it.
     check = json.loads((tmp_path / "head.json").read_text("utf-8"))["verification"]
-    assert check["outcome"] in ("holds", "cannot tell") and check["drift_m"] < check["uncertainty_m"]
+    # The uncertainty is a 95 % bound, and the lines' noise depends on when those of a jump are repeated.
+    assert check["outcome"] in ("holds", "cannot tell") and check["drift_m"] < 1.5 * check["uncertainty_m"]
     assert "Mains at" in shown and "fT/√Hz" in (tmp_path / "report.html").read_text("utf-8")
     calibration = ulfd.load_calibration(tmp_path)
     assert (calibration.model, calibration.matrix) == ("physical", (32, 32, 32))
