@@ -12,6 +12,7 @@ from ulfd.calibration.calibrate import calibrate
 from ulfd.calibration.commission.measure import commission
 from ulfd.calibration.options import Options
 from ulfd.calibration.result import Calibration
+from ulfd.daemon.config import AcquisitionSettings
 from ulfd.sensors.array import SensorArray
 from ulfd.signal.scan import Scan
 from ulfd_sim.motion import Pose
@@ -61,7 +62,7 @@ class Laboratory:
         return Scene.of(MAGNETOMETERS, self.settings)
 
     def scan(self, lines: int, **changes: object) -> Scan:
-        return planned_scan(self.signal, self.settings.changed(changes), lines)
+        return planned_scan(self.signal, self.settings.changed(changes), lines, AcquisitionSettings().navigator_every)
 
     def commissioned(self, **changes: object) -> SensorArray:
         scan = self.scan(COMMISSIONING_SHOTS, **{"seed": 1000} | changes)

@@ -35,10 +35,11 @@ def scan_in(signal, room, lines=160, snr=15):
     return planned_scan(signal, SimulatorSettings(scanner="laboratory", snr=snr, room=room), lines)
 
 
-def planned_scan(signal, settings, lines):
+def planned_scan(signal, settings, lines, navigator_every=0):
     """The first lines of a calibration's plan. With the same seed, a longer scan begins with the same shots."""
     scene = signal.scene
-    shots = recorded(signal, settings, in_order(short_plan(scene.matrix, scene.voxel_size, lines), 16, 0))[0]
+    fired = in_order(short_plan(scene.matrix, scene.voxel_size, lines), 16, navigator_every)
+    shots = recorded(signal, settings, fired)[0]
     facts = ReadoutFacts(True, reference_names(settings))
     layout = scene.matrix, scene.voxel_size, scene.stated_sequence
     return assemble(shots, (*scene.array.names, *facts.references), *layout, {}, facts)

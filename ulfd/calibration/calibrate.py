@@ -15,7 +15,7 @@ from ulfd.calibration.result import Calibration, Solution
 from ulfd.calibration.screening import Screening
 from ulfd.calibration.sphere_edge import constrain_to_sphere, measure_edge
 from ulfd.calibration.stages import Stages
-from ulfd.calibration.uncertainty import ErrorBudget, checked_region, error_bound, hidden_flux_draws, mapping_covariance
+from ulfd.calibration.uncertainty import ErrorBudget, checked_region, error_bound, flux_draws, mapping_covariance
 from ulfd.errors import InputError
 from ulfd.fit.effects.catalogue import Kinds
 from ulfd.fit.effects.distortion import Distortion
@@ -139,8 +139,8 @@ def conclude(fit: Fit, comparison: ChannelComparison, options: Options) -> tuple
 
     tangents = fit.tangents(region)
     unfitted = sum(evidence.shift for effect, evidence in fit.unfitted.items() if evidence.shift > effect.least_shift)
-    hidden = hidden_flux_draws(fit, region) if options.hidden_flux else 0.0
-    bound = error_bound(tangents, conclusion.covariance, conclusion.offsets + hidden) + unfitted
+    of_flux = flux_draws(fit, region, options.hidden_flux)
+    bound = error_bound(tangents, conclusion.covariance, conclusion.offsets + of_flux) + unfitted
     if not np.isfinite(bound):
         raise NoSolution(*conclusion.reasons, "The fit diverged.")
     if bound > options.tolerance and not conclusion.reasons:

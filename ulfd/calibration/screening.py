@@ -30,8 +30,10 @@ class Screening:
         self._plain_faults: int | None = None
 
     def problem(self) -> Problem:
-        """The same as `shot_by_shot`, with the repeats of each line averaged."""
-        return self.shot_by_shot().averaged()
+        """The same as `shot_by_shot`, with the repeats of each line averaged, and with the navigators for the fit."""
+        problem = self.shot_by_shot()
+        navigators = problem.scan.navigators
+        return replace(problem.averaged(), navigators=navigators.shots if navigators else None)
 
     def shot_by_shot(self) -> Problem:
         """Set aside the channels that are plainly sick, take out the room's interference, and make sure of a signal."""

@@ -51,21 +51,24 @@ def error_bound(tangents: np.ndarray, covariance: np.ndarray, offsets: np.ndarra
     return float(np.quantile(np.linalg.norm(errors, axis=2).max(axis=1), 0.95))
 
 
-def hidden_flux_draws(fit: Fit, region: np.ndarray) -> np.ndarray | float:
-    """Random errors (draws, N, 3) of the voxels of `region`, from trapped flux that is too weak to be found.
+def flux_draws(fit: Fit, region: np.ndarray, with_hidden: bool = True) -> np.ndarray | float:
+    """Random errors (draws, N, 3) of the voxels of `region`, from trapped flux.
 
-    Such an error is rare and local, so no covariance describes it. It is counted only under the physical mapping,
-    which a real scanner will have. The other mappings stand for fields that have no flaws.
+    They come from the dipoles that were fitted and, `with_hidden`, from one that is too weak to be found. Such errors
+    are local, so no covariance of smooth shifts describes them. They are counted only under the physical mapping, which
+    a real scanner will have. The other mappings stand for fields that have no flaws.
     """
-    mapping = fit.encoding.mapping
+    mapping, flux, found, sources = fit.encoding.mapping, fit.effect(TrappedFlux), np.empty((0, 3)), []
     if mapping.model != "physical":
         return 0.0
-    flux = fit.effect(TrappedFlux)
-    found = flux.places if isinstance(flux, TrappedFlux) and fit.has_fitted(TrappedFlux) else np.empty((0, 3))
-    points, shifts = hidden_shifts(fit.hints, fit.encoding.scanner, found, _DRAWS)
-    nearest = np.argmin(np.linalg.norm(points[:, None] - mapping.to_array(region), axis=2), axis=1)
+    if isinstance(flux, TrappedFlux) and fit.has_fitted(TrappedFlux):
+        found, sources = flux.places, [flux.sharpest_errors(fit.outcome(flux), _DRAWS)]
+    if with_hidden:
+        sources.append(hidden_shifts(fit.hints, fit.encoding.scanner, found, _DRAWS))
     along, errors = fit.encoding.fields.voxel_axes[:, 0], np.zeros((_DRAWS, len(region), 3))
-    errors[np.arange(_DRAWS), nearest] = np.outer(shifts, along / np.linalg.norm(along))
+    for points, shifts in sources:
+        nearest = np.argmin(np.linalg.norm(points[:, None] - mapping.to_array(region), axis=2), axis=1)
+        errors[np.arange(_DRAWS), nearest] += np.outer(shifts, along / np.linalg.norm(along))
     return errors
 
 

@@ -78,6 +78,7 @@ class Effect(ABC):
     least_shift:   it is left out if that moves the mapping by less than this, in metres
     labels:        the channel or line that each value belongs to, so that values carry over to a fit of other ones
     changes_coils: whether it changes the array's coils, and nothing else
+    changes_b0:    whether it adds a field that navigators show: one that is steady, and there with the gradients off
     flaw:          what a verdict calls it, if it is something that a lab can mend; `remedy` says how
     is_usual:      whether every scanner has this flaw. It is then named only when it is far beyond its typical size
     """
@@ -90,6 +91,7 @@ class Effect(ABC):
     least_shift: float = 0.0
     labels: Sequence[Hashable] | None = None
     changes_coils: bool = False
+    changes_b0: bool = False
     flaw: str = ""
     remedy: str = ""
     is_usual: bool = False

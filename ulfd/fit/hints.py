@@ -9,7 +9,9 @@ from functools import cached_property
 from typing import Self
 
 import numpy as np
+from scipy import linalg, spatial
 
+from ulfd.fit.navigator_fit import NavigatorFit
 from ulfd.fit.slices import SliceFit, Slices, damp_ringing
 from ulfd.model.harmonics import sphere_directions
 from ulfd.model.polynomial import monomials, scaled_voxels
@@ -32,29 +34,37 @@ _FITTED_DEGREE = 3
 class Cells:
     """The `shifts` (M,) along the readout that a residual shows at some `places` (M, 3), and their `errors`, in metres.
 
-    `known` (M, any) are orthonormal patterns of the shifts over their errors that are put down to something else.
+    `sensing` (R, M) says how a metre of shift at each place changes the R numbers that the navigators give, if the scan
+    has any. `observed` (M + R,) are the shifts that the lines show, over their errors, and then those numbers. `known`
+    (M + R, any) are orthonormal patterns of them that are put down to something else.
     """
 
     places: np.ndarray
-    shifts: np.ndarray
     errors: np.ndarray
+    sensing: np.ndarray
+    observed: np.ndarray
     known: np.ndarray
+
+    def _seen(self, patterns: np.ndarray) -> np.ndarray:
+        """What the `patterns` (M, any) of shifts would add to the `observed`."""
+        return np.vstack([patterns / self.errors[:, None], self.sensing @ patterns])
 
     def allowing_for(self, patterns: np.ndarray) -> Self:
         """The same cells, with shifts of these `patterns` (M, any) put down to something else too."""
-        return replace(self, known=np.linalg.qr(np.hstack([self.known, patterns / self.errors[:, None]]))[0])
+        return replace(self, known=np.linalg.qr(np.hstack([self.known, self._seen(patterns)]))[0])
 
     def _evidence(self, patterns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """What is not yet known of the `patterns`, over the errors (S, M, any), and how the shifts pull (S, any)."""
-        columns = patterns.reshape(len(patterns), -1) / self.errors[:, None]
-        columns = (columns - self.known @ (self.known.T @ columns)).reshape(patterns.shape).swapaxes(0, 1)
-        return columns, (self.shifts / self.errors) @ columns
+        """What is seen of the `patterns` and not yet known (S, M + R, any), and how the observed pull (S, any)."""
+        columns = self._seen(patterns.reshape(len(patterns), -1))
+        columns = (columns - self.known @ (self.known.T @ columns)).reshape(-1, *patterns.shape[1:]).swapaxes(0, 1)
+        return columns, self.observed @ columns
 
     def test(self, patterns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """For each of S sets of `patterns` (M, S, any): the χ² that it explains, and the largest shift that adds."""
         columns, pulls = self._evidence(patterns)
         weights = np.linalg.pinv(columns.swapaxes(1, 2) @ columns, hermitian=True) @ pulls[..., None]
-        return np.sum(weights[..., 0] * pulls, axis=1), np.abs((columns @ weights)[..., 0] * self.errors).max(axis=1)
+        shifts = (columns[:, : len(self.errors)] @ weights)[..., 0] * self.errors
+        return np.sum(weights[..., 0] * pulls, axis=1), np.abs(shifts).max(axis=1)
 
     def weigh(self, patterns: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """What the shifts say of S sets of `patterns` (M, S, n), whose weights have a standard normal prior.
@@ -80,6 +90,7 @@ class Hints:
 
     def __init__(self, slices: Slices) -> None:
         model, fits, self.encoding = slices.model, slices.fits, slices.encoding
+        self._navigators = NavigatorFit.of(slices)
         self.is_folded = model.problem.is_folded
         fields, residuals = slices.encoding.fields, damp_ringing(slices.residuals)
         along = fields.voxel_axes[:, 0].astype(np.float32)
@@ -128,8 +139,15 @@ class Hints:
         information = np.bincount(cell, weights)
         places, q = (np.column_stack([np.bincount(cell, weights * x) / information for x in p.T]) for p in (points, q))
         shifts = np.bincount(cell, (density.conj() * self._pulls[self._is_body]).real) / information
-        cells = Cells(places, shifts * self.voxel, self.voxel / np.sqrt(2 * information), np.zeros((len(q), 0)))
-        return cells.allowing_for(self._smooth_shifts(q, _FITTED_DEGREE))
+        errors, smooth = self.voxel / np.sqrt(2 * information), self._smooth_shifts(q, _FITTED_DEGREE)
+        sensing, residual = np.zeros((0, len(q))), np.zeros(0)
+        if self._navigators:
+            nearest = spatial.KDTree(places).query(self._navigators.points)[1]
+            sensing = self._navigators.response(np.eye(len(q), dtype=np.float32)[nearest]) / self.voxel
+            residual = self._navigators.residual
+        # A gradient's flaws give smooth shifts that the navigators lack, so each kind of shot has its own.
+        known = linalg.block_diag(linalg.orth(smooth / errors[:, None]), linalg.orth(sensing @ smooth, 1e-4))
+        return Cells(places, errors, sensing, np.concatenate([shifts * self.voxel / errors, residual]), known)
 
     def beyond_smooth(self, at_cells: np.ndarray, at_surface: np.ndarray) -> np.ndarray:
         """What the ordinary effects cannot follow of some patterns of shifts, on the object's `surface`.

@@ -31,6 +31,7 @@ class Problem:
 
     It `is_folded` if its plain Fourier images fold, because it lacks lines or the object overhangs the field of view.
     `interference` is what was found in the room, on the channels that the problem had at first.
+    `navigators` (N, C, read) are given if the fit is to take the steady fields from them as well as from the lines.
     """
 
     scan: Scan
@@ -38,6 +39,7 @@ class Problem:
     noise: Noise
     is_folded: bool = False
     interference: Interference = field(default_factory=Interference)
+    navigators: np.ndarray | None = None
 
     @classmethod
     def of(cls, scan: Scan, array: SensorArray) -> Self:
@@ -67,7 +69,8 @@ class Problem:
     def take(self, channels: np.ndarray) -> Self:
         """The same problem with only the channels of these indices."""
         scan, array = self.scan.take_channels(channels), self.array.take(channels)
-        return replace(self, scan=scan, array=array, noise=self.noise.take(channels))
+        navigators = None if self.navigators is None else self.navigators[:, channels]
+        return replace(self, scan=scan, array=array, noise=self.noise.take(channels), navigators=navigators)
 
 
 def _noise_floor(scan: Scan, array: SensorArray, noise: Noise) -> np.ndarray:

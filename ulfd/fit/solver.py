@@ -10,6 +10,7 @@ from ulfd.fit.changes import Change, Derivative, PointChange
 from ulfd.fit.effect import Effect, Estimate, Role
 from ulfd.fit.grid import Detail
 from ulfd.fit.inference import Posterior, select
+from ulfd.fit.navigator_fit import NavigatorFit
 from ulfd.fit.normal_equations import NormalEquations
 from ulfd.fit.outline import outlined_model
 from ulfd.fit.probe import Probe
@@ -77,7 +78,10 @@ def solve(problem: Problem, effects: Sequence[Effect], estimate: Estimate, detai
             raise NoSolution(_DIVERGED)
         if steps < _SETTLING_STEPS:
             scatters = scatters.rewidened(score)
-        posterior = select(scatters.inference(score).given(choice))
+        inference = scatters.inference(score)
+        if any(effect.changes_b0 for effect in effects) and (navigators := NavigatorFit.of(slices)):
+            inference = navigators.added_to(inference, effects, estimate)
+        posterior = select(inference.given(choice))
         step, choice = scatters.completed(score, posterior.values) - values, posterior.choice
         if not np.isfinite(size := linear.size(step)):
             raise NoSolution(_DIVERGED)

@@ -60,6 +60,21 @@ Origin: the mapping may then be a first guess, which is good to about a centimet
 Raise it if uncommissioned gains make the outline show ghosts outside the object.
 """
 
+NAVIGATOR_FIELD, NAVIGATOR_FIELD_SHARE = 0.03e-3, 0.1
+"""The error of each harmonic of B0 that navigators give: this shift in metres, and this share of B0's rms unevenness.
+
+Origin: their prediction takes the object from a coarse grid, and leaves out the tilt of the spins by an eddy field.
+Raise the first if switching the gradient amplifiers on changes the field by more than a linear one.
+"""
+
+NAVIGATOR_PATTERN = 0.1
+"""A calibration ignores its navigators if the fitted object misses this share of their pattern over the channels.
+
+Origin: the same error of the object makes an uneven B0 look like trapped flux, of 0.2 mm at this size. Simulated spin
+echoes miss up to 0.03. A gradient echo can miss 0.4, as its wound phase hides from the lines what a navigator sees.
+Raise it only if a real scanner's spin echoes miss more, and calibrations with and without navigators then agree.
+"""
+
 # Flaws that are too small to be told from the model's error.
 
 COARSE_GAIN_SCATTER, COARSE_SHOT_SCATTER, COARSE_MOVEMENT = 0.008, 0.006, 0.25e-3

@@ -91,24 +91,50 @@ class PhysicalMapping(Mapping):
         return float(REFERENCE_RADIUS / (self._kappa * np.linalg.norm(self.gradients[0])))
 
     @cached_property
-    def _table(self) -> np.ndarray:
-        """The rows give U + F₀, U + ρF₀, F₁ and F₂ along the scanner's axes."""
+    def _coil_tables(self) -> np.ndarray:
+        """The polynomials (4, 3, terms) of B0's own part of U, and of F₀, F₁ and F₂, along the scanner's axes."""
         strengths = np.linalg.norm(self.gradients, axis=1)[[0, 0, 1, 2]]
         tables = np.tensordot(self.harmonics * strengths[:, None], harmonic_tables(), 1)
         tables[:, :2] *= self.transverse
-        uneven, (read, first, second) = tables[0], tables[1:] + [linear_table(row) for row in self.gradients]
+        tables[1:] += [linear_table(row) for row in self.gradients]
+        return tables
+
+    @cached_property
+    def _table(self) -> np.ndarray:
+        """The rows give U + F₀, U + ρF₀, F₁ and F₂ along the scanner's axes."""
+        uneven, read, first, second = self._coil_tables
         return np.vstack([uneven + read, uneven + self.prephasing * read, first, second])
 
     def _fields(self, r: np.ndarray) -> np.ndarray:
         """The fields U + F₀, U + ρF₀, F₁ and F₂ at the positions r, along the scanner's axes, as (4, 3, N)."""
-        local = (r - self.isocentre) @ (self.frame.T / REFERENCE_RADIUS)
-        fields = (self._table @ monomials(local, 3).T).reshape(4, 3, len(r))
+        fields = (self._table @ self._terms(r)).reshape(4, 3, len(r))
         for stray in self.stray_fields:
-            to_voxels = stray.strength * np.linalg.norm(self.gradients[0]) / REFERENCE_RADIUS * self.frame
+            to_voxels = self._in_voxels(stray)
             reading, encoding = to_voxels @ stray.during_readout(r).T, stray.during_encoding(r)
             fields[0] += reading
             fields[1] += reading if encoding is None else to_voxels @ encoding.T
         return fields
+
+    def _terms(self, r: np.ndarray) -> np.ndarray:
+        return monomials((r - self.isocentre) @ (self.frame.T / REFERENCE_RADIUS), 3).T
+
+    def _in_voxels(self, stray: StrayField) -> np.ndarray:
+        """The matrix that scales a stray field as U is scaled, and turns it onto the scanner's axes."""
+        return stray.strength * np.linalg.norm(self.gradients[0]) / REFERENCE_RADIUS * self.frame
+
+    def _frequency(self, field: np.ndarray) -> np.ndarray:
+        """(|B| − 1) / κ for B = e₀ + κ `field`, in a form that stays finite as κ goes to 0."""
+        return (2 * field[2] + self._kappa * _dot(field, field)) / (self._with_b0(field)[1] + 1)
+
+    def off_resonance(self, r: np.ndarray) -> np.ndarray:
+        """The frequency (N,) of the spins at r while the gradients are off, in voxels along the readout."""
+        strays = (self._in_voxels(stray) @ stray.during_readout(r).T for stray in self.stray_fields)
+        return self._frequency(sum(strays, self._coil_tables[0] @ self._terms(r)))
+
+    @property
+    def dephasing_time(self) -> float:
+        """For how many readouts an `off_resonance` has added to `echo_phase`. A spin echo undoes it."""
+        return 2 / self.duration_ratio if self.concomitance and self.echo == "gradient" else 0.0
 
     def _with_b0(self, gradient_field: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The total field's direction (3, N) and strength (N,)."""
@@ -120,9 +146,8 @@ class PhysicalMapping(Mapping):
     def to_voxel(self, r: np.ndarray) -> np.ndarray:
         """The voxel coordinates of the positions r, by the equations of this module."""
         reading, encoding, first, second = self._fields(r)
-        along_read = (2 * reading[2] + self._kappa * _dot(reading, reading)) / (self._with_b0(reading)[1] + 1)
         axis = self._with_b0(encoding)[0]
-        return self.centre + np.column_stack([along_read, _dot(axis, first), _dot(axis, second)])
+        return self.centre + np.column_stack([self._frequency(reading), _dot(axis, first), _dot(axis, second)])
 
     def to_array(self, q: np.ndarray) -> np.ndarray:
         """The positions of the voxel coordinates q, which are found by inverting `to_voxel` numerically."""

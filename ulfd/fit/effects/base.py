@@ -103,6 +103,7 @@ class FieldEffect(ScannerEffect):
     """An effect that adds a field to those of the scanner. Where it is fitted, the mapping becomes a physical one."""
 
     role = Role.IF_NEEDED
+    changes_b0 = True
 
     def __init__(self, context: FitContext) -> None:
         super().__init__(context)

@@ -48,6 +48,7 @@ class EddyField(FieldEffect):
     size = 2 * len(_WALL_TABLES)
     spread = np.tile(_USUAL_FIELD, 2)
     widest = 8.0
+    changes_b0 = False
     flaw, remedy = "an eddy field", _QUIETER_WALLS
 
     def __init__(self, context: FitContext) -> None:
@@ -100,6 +101,7 @@ class ReadoutEffect(FieldEffect):
     kind: type[StrayField]
     # Large values of opposite signs would only follow the slice model's own error at the ends of the readout.
     widest = 6.0
+    changes_b0 = False
 
     def __init__(self, context: FitContext) -> None:
         super().__init__(context)

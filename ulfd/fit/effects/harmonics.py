@@ -47,6 +47,7 @@ class GradientNonlinearity(FieldHarmonics):
     """
 
     size = 4
+    changes_b0 = False
     flaw, remedy, is_usual = "nonlinear gradients", "Check the gradient coils against their design.", True
 
     def __init__(self, context: FitContext) -> None:
@@ -92,6 +93,7 @@ class GradientAsymmetry(FieldHarmonics):
     size = 3 * len(HARMONICS)
     spread = np.full(size, 0.001)
     odds = 0.05
+    changes_b0 = False
     flaw, remedy = "asymmetric gradients", "Check the gradient coils' windings, and their distance from the shield."
 
     @classmethod
@@ -149,7 +151,7 @@ class UnevenB0(FieldHarmonics):
             )
         text = (
             f"B0 is uneven by up to {voxels / readout:.1f} Hz ({voxels / readout / larmor:.2%}), "
-            f"{AT_THE_REFERENCE_RADIUS}; a like error of the read gradient would look the same"
+            f"{AT_THE_REFERENCE_RADIUS}"
         )
         return Finding("Evenness", text, {"b0_unevenness": voxels / readout / larmor})
 

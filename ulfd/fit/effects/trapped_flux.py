@@ -93,9 +93,13 @@ def hidden_shifts(hints: Hints, scanner: Scanner, found: np.ndarray, draws: int)
     weights = means[drawn] + (np.linalg.cholesky(covariances)[drawn] @ random.standard_normal((draws, 3, 1)))[..., 0]
     size, place = np.divmod(drawn, len(places))
     left = hints.beyond_smooth(at_cells, at_surface)[:, place]
-    errors = np.einsum("pdi,di->pd", left, weights) * np.take(_HIDDEN_SIZES, size)
+    return _largest(surface, np.einsum("pdi,di->pd", left, weights) * np.take(_HIDDEN_SIZES, size))
+
+
+def _largest(points: np.ndarray, errors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """For each draw of the `errors` (points, draws): the point at which it is largest, and its value there."""
     worst = np.argmax(np.abs(errors), axis=0)
-    return surface[worst], errors[worst, np.arange(draws)]
+    return points[worst], errors[worst, np.arange(len(worst))]
 
 
 class TrappedFlux(FieldEffect):
@@ -160,12 +164,15 @@ class TrappedFlux(FieldEffect):
         shifts = self._shifts(probe.encoding, probe.encoding.mapping.to_array(probe.q))
         return probe.encoding.fields.voxel_axes[:, :1] * shifts[:, None]
 
-    def unseen(self, outcome: EffectEstimate, q: np.ndarray) -> np.ndarray:
-        """The error of the sharpest shift, which no polynomial shows. A shift of the whole image stands for it."""
-        shifts = self._shifts(outcome.encoding, self._object)
-        variances = _PLACE_VARIANCE * np.sum(shifts @ outcome.covariance * shifts, axis=1)
-        variances += (_PLACE_ERROR * shifts @ outcome.values) ** 2
-        return np.tile(outcome.encoding.fields.voxel_axes[:, :1] * np.sqrt(variances.max()), (len(q), 1, 1))
+    def sharpest_errors(self, outcome: EffectEstimate, draws: int) -> tuple[np.ndarray, np.ndarray]:
+        """Random errors of the fitted dipoles' shift where it is sharpest, which no polynomial shows.
+
+        They are given as `hidden_shifts` gives its own.
+        """
+        random, voxel = np.random.default_rng(1), np.linalg.norm(outcome.encoding.fields.voxel_axes[:, 0])
+        moments = random.multivariate_normal(0 * outcome.values, _PLACE_VARIANCE * outcome.covariance, draws, "ignore")
+        moments += _PLACE_ERROR * np.outer(random.standard_normal(draws), outcome.values)
+        return _largest(self._object, voxel * self._shifts(outcome.encoding, self._object) @ moments.T)
 
     def finding(self, outcome: EffectEstimate) -> Finding | None:
         """How strong the field is in the object, and the sensor near which it is strongest."""
