@@ -63,10 +63,10 @@ def survey_detail(mapping: PhysicalMapping) -> Detail:
 def for_single_coils(detail: Detail) -> Detail:
     """The detail to use when each coil's place is fitted.
 
-    One coil sees only a few slices well, so the curvature is taken from all of them. Thicker slices will do, because
-    their error is small beside that of the coils.
+    One coil sees only a few centimetres well, so the curvature is taken from slices that lie about 12 mm apart. Thicker
+    slices will do, because their error is small beside that of the coils.
     """
-    return replace(detail, read=0.006 if detail.phase == FINE.phase else detail.read, curvature_slices=100)
+    return replace(detail, read=0.006 if detail.phase == FINE.phase else detail.read, curvature_slices=12)
 
 
 @dataclass(frozen=True)
