@@ -139,7 +139,7 @@ def conclude(fit: Fit, comparison: ChannelComparison, options: Options) -> tuple
 
     tangents = fit.tangents(region)
     unfitted = sum(evidence.shift for effect, evidence in fit.unfitted.items() if evidence.shift > effect.least_shift)
-    of_flux = flux_draws(fit, region, options.hidden_flux)
+    of_flux = flux_draws(fit, region, with_hidden=not options.is_check)
     bound = error_bound(tangents, conclusion.covariance, conclusion.offsets + of_flux) + unfitted
     if not np.isfinite(bound):
         raise NoSolution(*conclusion.reasons, "The fit diverged.")

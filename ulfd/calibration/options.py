@@ -20,7 +20,8 @@ class Options:
     b0:            the direction of B0 in the array frame. Without it, the direction is fitted
     sphere_radius: the inner radius of a spherical phantom, which then helps to fix the scale
     tolerance:     a calibration whose predicted error is larger than this is rejected
-    hidden_flux:   whether the predicted error counts trapped flux that is too weak to find
+    is_check:      whether the result is only compared with a calibration of the same helmet. Its predicted error then
+                   leaves out trapped flux that is too weak to find, as that moves neither mapping
     """
 
     method: Method = "likelihood"
@@ -28,7 +29,7 @@ class Options:
     b0: tuple[float, float, float] | None = None
     sphere_radius: float | None = None
     tolerance: float = DEFAULT_TOLERANCE
-    hidden_flux: bool = True
+    is_check: bool = False
 
     def conflict(self) -> str | None:
         """Why these choices do not go together, if they do not."""

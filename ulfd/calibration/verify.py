@@ -101,8 +101,7 @@ def verify(scan: Scan, calibration: Calibration, tolerance: float, source: str =
         model=cast(ModelChoice, "auto" if stored.mapping.model in ("affine", "physical") else stored.mapping.model),
         b0=None if stored.b0_fitted else (x, y, z),
         tolerance=np.inf,
-        # Flux that neither scan can find moves neither mapping, and so cannot pass for a drift.
-        hidden_flux=False,
+        is_check=True,
     )
     # What is wrong with the helmet is the same in both scans, and so is no drift.
     helmet = replace(calibration.corrected_array(), uncertainty=_SAME_HELMET)
