@@ -50,8 +50,8 @@ from ulfd.sensors.profiles import precession_frame
 _HOPELESS_MISFIT = 0.3
 # Sound scans leave under 0.1 in the first fit, most of it from concomitant fields. Delays that matter leave more.
 _DELAYS_MISFIT = 0.15
-# A check does not chase a smaller misfit. That adds 0.3 mm to its error, and fitting each coil would add as much.
-_BEARABLE_MISFIT = 0.005
+# A check blames nothing for a smaller misfit, and only counts it in its error. Undoing a movement can leave so much.
+_BEARABLE_MISFIT = 0.02
 _MIRROR_CHI_SQUARE = 100.0
 # The coarse fits take only the effects that are large. The first is affine, and only watches the distortions.
 _COARSE_AFFINE: Kinds = (Pose, FieldDirection, Distortion, ConcomitantFields, GradientEchoFields, *PER_SHOT)
@@ -195,8 +195,7 @@ class Stages:
         hints = fit.hints
         hinted = [kind for kind in ON_A_HINT if kind not in self._kinds and kind.is_hinted(hints, is_survey)]
         self._hinted |= dict.fromkeys(hinted, hints)
-        bearable = _BEARABLE_MISFIT if self._options.is_check else 0.0
-        return [*hinted, *effects_indicated(fit, self._kinds, is_survey, bearable)]
+        return [*hinted, *effects_indicated(fit, self._kinds, is_survey, self._options.is_check)]
 
     def _solve(self, problem: Problem, estimate: Estimate, detail: Detail, model: ModelChoice, kinds: Kinds) -> Fit:
         lines = lines_used(problem.scan, estimate.start, detail)
@@ -321,11 +320,11 @@ _DELAYS_PHASE = 0.03
 _INDICATED = 2.0
 
 
-def effects_indicated(fit: Fit, kinds: Kinds, is_survey: bool, bearable_misfit: float) -> Kinds:
+def effects_indicated(fit: Fit, kinds: Kinds, is_survey: bool, is_check: bool) -> Kinds:
     """The slow effects that this fit shows signs of, and that are not yet among the `kinds` being fitted.
 
-    `is_survey` says that the fit was a coarse one, in which small signs may be the model's own error. No
-    explanation is sought for a misfit up to the bearable one.
+    `is_survey` says that the fit was a coarse one, in which small signs may be the model's own error. `is_check`
+    is as in `Options`.
     """
     wanted: list[type[ScannerEffect]] = []
     if _scatter(fit, Gains) > allowances.COARSE_GAIN_SCATTER * is_survey:
@@ -340,9 +339,10 @@ def effects_indicated(fit: Fit, kinds: Kinds, is_survey: bool, bearable_misfit: 
             wanted += PER_SHOT
         if Movement in shown and shown[Movement].shift > allowances.COARSE_MOVEMENT:
             wanted += [*PER_SHOT, Movement]
-    elif set(shown) == {UnexplainedDistortion} or (Residual.of(fit).misfit > bearable_misfit and not shown):
+    elif (misfit := Residual.of(fit).misfit) >= _BEARABLE_MISFIT * is_check:
         # Nothing is blamed until every explanation has been tried.
-        wanted += [*PER_COIL, *PER_SHOT, Movement]
+        if set(shown) == {UnexplainedDistortion} or (misfit and not shown):
+            wanted += [*PER_COIL, *PER_SHOT, Movement]
     return [kind for kind in dict.fromkeys(wanted) if kind not in kinds]
 
 
