@@ -1,5 +1,7 @@
 """The solver takes effects that it has never heard of."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from threadpoolctl import threadpool_limits
@@ -8,6 +10,7 @@ from ulfd.calibration.screening import Screening
 from ulfd.fit.changes import SignalChange
 from ulfd.fit.effect import Effect, Estimate, Role
 from ulfd.fit.effects.base import FitContext
+from ulfd.fit.effects.distortion import Distortion
 from ulfd.fit.effects.pose import Pose
 from ulfd.fit.grid import FINE
 from ulfd.fit.inference import error_covariance
@@ -15,6 +18,7 @@ from ulfd.fit.solver import solve
 from ulfd.model.encoding import Encoding
 from ulfd.model.polynomial import PolynomialMapping
 from ulfd.model.scanner import Scanner
+from ulfd.signal.shot_plan import accelerated_plan
 
 
 class LeftAmplifier(Effect):
@@ -55,3 +59,17 @@ def test_an_absent_effect_is_left_out_but_what_it_could_hide_is_counted(quick):
     noise, whole = np.diag(fit.posterior.covariance), np.diag(error_covariance(fit.posterior))
     assert noise[-1] == 0 < whole[-1] < 0.02**2
     assert np.all(whole[:-1] >= noise[:-1])
+
+
+def test_an_undersampled_fit_is_as_steep_as_its_noise_implies(quick):
+    """Derivatives from a folded image gave a slope near zero in some directions, so that a check could diverge."""
+    scan = quick.scan(15, steps=accelerated_plan(quick.matrix, quick.voxel_size, (2, 2)))
+    problem, truth = replace(Screening(scan, quick.array, "the scan").problem(), is_folded=True), quick.truth()
+    mapping = PolynomialMapping.affine(np.array(truth["A_m"]), np.array(truth["b_m"]))
+    start = Encoding(Scanner.nominal(quick.matrix, mapping, quick.b0, problem.array))
+    context = FitContext(start, scan, np.arange(0), "auto", True)
+    with threadpool_limits(1):
+        made = solve(problem, [Pose(context), Distortion(context)], Estimate(start), FINE)
+    quadratic = made.posterior.inference.quadratic
+    ratios = np.linalg.eigvals(np.linalg.solve(quadratic.variance, quadratic.slope)).real
+    assert ratios.min() > 0.85 and ratios.max() < 1.3

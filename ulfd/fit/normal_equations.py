@@ -17,7 +17,6 @@ from ulfd.fit.readout_changes import Patterns, changed_patterns
 from ulfd.fit.slices import SMOOTHED_NOISE, SliceFit, Slices, damp_ringing, smooth_across_slices
 from ulfd.model.polynomial import monomials, scaled_voxels
 from ulfd.parallel import thread_count, thread_map
-from ulfd.signal.fourier import to_image, to_kspace
 from ulfd.triangular import from_lower
 
 
@@ -49,20 +48,14 @@ class NormalEquations:
         ends = np.cumsum(list(sizes.values()))
         self.index = {change: np.arange(end - sizes[change], end) for change, end in zip(sizes, ends, strict=True)}
 
-        band = model.band(margin=5, flat=0.6)
-        smooth = to_image(to_kspace(slices.volume([fit.plain for fit in fits])) * band)
+        smooth, noise = slices.smooth_amplitude(model.band(margin=5, flat=0.6))
         # Where there is only noise, testing against it would add variance and no information.
-        noise = model.plain_noise(band)
         power = ndimage.gaussian_filter(np.abs(smooth) ** 2, (1.5, 0.7, 0.7))
         wiener = np.clip(1 - noise / (power + 1e-30), 0, 1)
         self._smooth = model.grid.by_slice((smooth * wiener).astype(np.complex64))
         # Damping the residual in the score acts on the curvature like damping the magnetisation.
         self._damped = damp_ringing(self._smooth)
-        self._wiener, self._unfiltered, self._noise = (
-            model.grid.by_slice(wiener),
-            model.grid.by_slice(smooth),
-            noise,
-        )
+        self._wiener, self._unfiltered, self._noise = map(model.grid.by_slice, (wiener, smooth, noise))
         self._fitted = model.grid.by_slice(slices.volume([fit.amplitude for fit in fits]))
         self._objects = {change: self._changed_objects(change, slices) for change in self._lines}
 
@@ -95,9 +88,8 @@ class NormalEquations:
         # The noise that is left in the smooth m would pass for curvature, and make the errors look too small.
         where = np.concatenate([fit.index * self._smooth.shape[1] + fit.support for fit in fits])
         leverage = np.concatenate(leverages) * self._wiener.ravel()[where]
-        signal_share = max(
-            1 - self._noise * leverage.sum() / (leverage @ np.abs(self._unfiltered.ravel()[where]) ** 2), 0.3
-        )
+        powers = np.abs(self._unfiltered.ravel()[where]) ** 2
+        signal_share = max(1 - leverage @ self._noise.ravel()[where] / (leverage @ powers), 0.3)
         return Curvature(stride * signal_share * slope, stride * from_lower(variance))
 
     def _terms(self, q: np.ndarray) -> np.ndarray:

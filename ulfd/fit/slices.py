@@ -31,6 +31,10 @@ from ulfd.triangular import lower_gram
 
 # Only combinations of m that the data barely see feel this ridge.
 RIDGE = 1e-3
+# This one still unfolds what the channels can tell apart, and raises the noise's amplitude no more than threefold.
+_UNFOLDING_RIDGE = 0.03
+# In steps of the grid. One draw of the noise gives its level to about a tenth when it is averaged so widely.
+_NOISE_BLUR = 2.0
 _MOST_CYCLES = 13
 # An object crosses the end of the readout if the slices at both ends have this share of a usual slice's energy, on the
 # lines within so many cycles of the centre. The blur of a sphere that just fits gives under half of that.
@@ -52,6 +56,8 @@ class SliceFit:
     factor:    (P, P), the Cholesky factor of the normal matrix
     amplitude: (P,), the fitted magnetisation times `norm`
     plain:     (P,), the same from zero-filled Fourier images. It is blurred, but its noise is low and known
+    unfolded:  (2, P), what stands in for `plain` where those images fold: a fit that is more strongly regularised, and
+               the same fit of pure noise. It is None for a problem that is not folded
     residual:  (C, K), the whitened data less the fit
     """
 
@@ -68,12 +74,19 @@ class SliceFit:
     factor: np.ndarray
     amplitude: np.ndarray
     plain: np.ndarray
+    unfolded: np.ndarray | None
     residual: np.ndarray
 
 
 def _radii(scan: Scan, encoding: Encoding, detail: Detail) -> np.ndarray:
     field_of_view = encoding.mapping.voxel_size(scan.centre) * scan.matrix
     return np.clip(field_of_view[1:] / detail.phase / 2, 3, _MOST_CYCLES)
+
+
+def _factor(normal: np.ndarray, ridge: float) -> np.ndarray:
+    """The lower Cholesky factor of a normal matrix plus the ridge. It overwrites the matrix."""
+    normal[np.diag_indices(len(normal))] += ridge
+    return linalg.cholesky(normal, lower=True, overwrite_a=True, check_finite=False)
 
 
 def lines_used(scan: Scan, encoding: Encoding, detail: Detail) -> np.ndarray:
@@ -238,10 +251,14 @@ class SliceModel:
         waves, gram = self.waves(encoding, support, points)
         normal = lower_gram(unit.T, "F")
         normal *= gram
-        normal[np.diag_indices(len(support))] += RIDGE
-        factor = linalg.cholesky(normal, lower=True, overwrite_a=True, check_finite=False)
-        decoding = waves.conj().T
+        decoding, unfolded = waves.conj().T, None
         plain = overlap = np.sum(conjugate * (data @ decoding), axis=0)
+        if self.problem.is_folded:
+            noise = np.random.default_rng(index).standard_normal((*data.shape, 2), np.float32).view(np.complex64)
+            of_noise = np.sum(conjugate * (noise[..., 0] @ decoding), axis=0) * np.float32(0.5**0.5)
+            firm = _factor(normal.copy("F"), _UNFOLDING_RIDGE)
+            unfolded = linalg.cho_solve((firm, True), np.column_stack([overlap, of_noise]), check_finite=False).T
+        factor = _factor(normal, RIDGE)
         if self.weights.max() > 1.001:
             plain = np.sum(conjugate * ((data * self._per_shot) @ decoding), axis=0)
         amplitude = linalg.cho_solve((factor, True), overlap, check_finite=False)
@@ -260,6 +277,7 @@ class SliceModel:
             factor,
             amplitude,
             plain,
+            unfolded,
             residual,
         )
 
@@ -331,6 +349,25 @@ class Slices:
         for fit, value in zip(self.fits, values, strict=True):
             volume[fit.index, fit.support] = value
         return self.model.grid.as_volume(volume)
+
+    def smooth_amplitude(self, band: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """An image of the amplitudes that has little noise, filtered by the k-space window `band`; and its variance.
+
+        Derivatives that were made from a folded image would have little in common with the true ones. The fit's slope
+        could then vanish in some direction, and its steps diverge.
+        """
+
+        def filtered(values: list[np.ndarray]) -> np.ndarray:
+            return to_image(to_kspace(self.volume(values)) * band)
+
+        unfolded = [fit.unfolded for fit in self.fits if fit.unfolded is not None]
+        if not unfolded:
+            smooth = filtered([fit.plain for fit in self.fits])
+            return smooth, np.full(smooth.shape, self.model.plain_noise(band))
+        smooth, noise = (filtered([each[kind] for each in unfolded]) for kind in range(2))
+        inside = self.volume([np.ones(len(fit.support)) for fit in self.fits])
+        power, share = (ndimage.gaussian_filter(each, _NOISE_BLUR) for each in (np.abs(noise) ** 2 * inside, inside))
+        return smooth, power / (share + 1e-9)
 
     def magnetisation(self, band: np.ndarray) -> np.ndarray:
         """The fitted magnetisation on the model's grid, filtered by the k-space window `band`."""
