@@ -6,6 +6,8 @@ import numpy as np
 import pytest
 
 from conftest import MAGNETOMETERS
+from heads import Sitting
+from ulfd.reconstruction.checked import checked_image
 from ulfd.reconstruction.stages import first_shots, stage_ends
 from ulfd.signal.scan import Navigators, Scan
 from ulfd.signal.shot_plan import accelerated_plan
@@ -42,3 +44,19 @@ def test_a_stage_knows_nothing_of_what_came_after_its_navigator(quick_calibratio
     first = first_shots(paused, 30)
     assert (len(first.lines), first.navigators.places.tolist(), len(first.navigators.shots)) == (30, [0, 15, 30], 3)
     assert (first.warnings, first.period) == ((), None)
+
+
+@pytest.mark.slow
+def test_a_channel_that_fails_after_the_checked_opening_is_harmless_or_marks_the_image(six_mm, quick_calibration):
+    scan = Sitting(six_mm, accelerated_plan(six_mm.matrix, six_mm.voxel_size, (2, 2))).scan(10)
+    (opening,), strongest = stage_ends(scan, quick_calibration, "it"), np.argmax(np.abs(scan.lines[0]).max(axis=1))
+
+    def imaged(change):
+        lines = scan.lines.copy()
+        lines[opening:, strongest] = change(lines[opening:, strongest])
+        return checked_image(replace(scan, lines=lines), quick_calibration, 0.5e-3)
+
+    sound, reversed_ = imaged(np.positive).result, imaged(np.negative).result
+    assert np.std(reversed_.image.data - sound.image.data) < np.sqrt(np.mean(sound.noise.data**2))
+    noise = 20 * scan.noise.std() * np.random.default_rng(0).normal(size=(len(scan.lines) - opening, 32, 2)) @ [1, 1j]
+    assert "inconsistent" in imaged(lambda lines: lines + noise).doubts[0]

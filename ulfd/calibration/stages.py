@@ -339,9 +339,11 @@ def effects_indicated(fit: Fit, kinds: Kinds, is_survey: bool, is_check: bool) -
             wanted += PER_SHOT
         if Movement in shown and shown[Movement].shift > allowances.COARSE_MOVEMENT:
             wanted += [*PER_SHOT, Movement]
-    elif (misfit := Residual.of(fit).misfit) >= _BEARABLE_MISFIT * is_check:
+    else:
+        misfit = Residual.of(fit).misfit
+        is_unexplained = set(shown) == {UnexplainedDistortion} or (misfit and not shown)
         # Nothing is blamed until every explanation has been tried.
-        if set(shown) == {UnexplainedDistortion} or (misfit and not shown):
+        if is_unexplained and not (is_check and misfit < _BEARABLE_MISFIT):
             wanted += [*PER_COIL, *PER_SHOT, Movement]
     return [kind for kind in dict.fromkeys(wanted) if kind not in kinds]
 
