@@ -9,7 +9,7 @@ from functools import cached_property
 from typing import Self
 
 import numpy as np
-from scipy import linalg, spatial
+from scipy import linalg
 
 from ulfd.fit.navigator_fit import NavigatorFit
 from ulfd.fit.slices import SliceFit, Slices, damp_ringing
@@ -142,7 +142,7 @@ class Hints:
         errors, smooth = self.voxel / np.sqrt(2 * information), self._smooth_shifts(q, _FITTED_DEGREE)
         sensing, residual = np.zeros((0, len(q))), np.zeros(0)
         if self._navigators:
-            nearest = spatial.KDTree(places).query(self._navigators.points)[1]
+            nearest = np.argmin(np.sum(places**2, axis=1) - 2 * self._navigators.points @ places.T, axis=1)
             sensing = self._navigators.response(np.eye(len(q), dtype=np.float32)[nearest]) / self.voxel
             residual = self._navigators.residual
         # A gradient's flaws give smooth shifts that the navigators lack, so each kind of shot has its own.

@@ -14,10 +14,10 @@ from ulfd.fit.problem import Problem
 from ulfd.fit.slices import SliceModel, lines_used, smooth_across_slices
 from ulfd.model import allowances
 from ulfd.model.encoding import Encoding
-from ulfd.parallel import thread_map
+from ulfd.parallel import thread_count, thread_map
 from ulfd.sensors.interior import CLEARANCE, has_room, is_surrounded, room
 from ulfd.signal.fourier import to_image, to_kspace
-from ulfd.triangular import lower_gram
+from ulfd.triangular import factor_with_ridge, lower_gram
 from ulfd.volumes import largest_part
 
 _PASSES = 3
@@ -106,10 +106,7 @@ def find_outline(problem: Problem, encoding: Encoding) -> Outline:
     variance = np.full(grid.shape, energy / (np.median(weight[allowed]) * allowed.sum()) + 1e-30)
     for _ in range(_PASSES):
         ridges = grid.by_slice(noise / variance + 1e-3 * weight)
-        solved = [
-            _solve_with_ridge(normal, overlap, ridge[support])
-            for (normal, overlap), ridge, support in zip(systems, ridges, supports, strict=True)
-        ]
+        solved = thread_map(_solve_with_ridge, zip(systems, ridges, supports, strict=True))
         density = np.abs(to_image(to_kspace(volume(solved)) * band)) * allowed
         typical = _typical(density, weight)
         variance = 4 * density**2 + (0.1 * typical) ** 2
@@ -119,11 +116,11 @@ def find_outline(problem: Problem, encoding: Encoding) -> Outline:
     return Outline(grid, density / typical, unknown, typical * unit, grid.as_volume(points)[kept], volume(solved)[kept])
 
 
-def _solve_with_ridge(normal: np.ndarray, overlap: np.ndarray, ridge: np.ndarray) -> np.ndarray:
-    """Only the lower triangle of `normal` is read."""
-    matrix = normal.copy(order="F")
-    matrix[np.diag_indices(len(ridge))] += ridge.astype(np.float32)
-    return linalg.cho_solve(linalg.cho_factor(matrix, lower=True, overwrite_a=True), overlap, check_finite=False)
+def _solve_with_ridge(system: tuple[tuple[np.ndarray, np.ndarray], np.ndarray, np.ndarray]) -> np.ndarray:
+    """Solve one slice, from its normal equations, the ridge of all its points, and the points that are in use."""
+    (normal, overlap), ridge, support = system
+    factor = factor_with_ridge(normal.copy(order="F"), ridge[support].astype(np.float32))
+    return linalg.cho_solve((factor, True), overlap)
 
 
 def _typical(density: np.ndarray, weight: np.ndarray) -> float:
@@ -141,8 +138,13 @@ def allowed_points(problem: Problem, encoding: Encoding, voxels: np.ndarray) -> 
     in_view = ((q >= -0.5) & (q <= np.array(problem.scan.matrix) - 0.5)).all(axis=1)
     points, tried = np.full(q.shape, np.nan), in_view | ((q > low) & (q < high)).all(axis=1)
     points[tried] = encoding.mapping.to_array(q[tried])
-    allowed = (has_room(problem.array, points) | in_view) & np.isfinite(points).all(axis=1)
-    allowed[allowed] = problem.array.clearance(points[allowed]) > CLEARANCE
+    allowed = np.zeros(len(q), bool)
+
+    def judge(some: np.ndarray) -> None:
+        some = some[in_view[some] | has_room(problem.array, points[some])]
+        allowed[some] = problem.array.clearance(points[some]) > CLEARANCE
+
+    thread_map(judge, np.array_split(np.flatnonzero(np.isfinite(points).all(axis=1)), thread_count()))
     return points.reshape(voxels.shape), allowed.reshape(voxels.shape[:-1])
 
 

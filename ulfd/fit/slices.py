@@ -27,7 +27,7 @@ from ulfd.signal.delays import phase_per_delay
 from ulfd.signal.fourier import hann, to_image, to_kspace
 from ulfd.signal.noise import Whitener
 from ulfd.signal.scan import Scan, Shape, central
-from ulfd.triangular import lower_gram
+from ulfd.triangular import factor_with_ridge, lower_gram
 
 # Only combinations of m that the data barely see feel this ridge.
 RIDGE = 1e-3
@@ -81,12 +81,6 @@ class SliceFit:
 def _radii(scan: Scan, encoding: Encoding, detail: Detail) -> np.ndarray:
     field_of_view = encoding.mapping.voxel_size(scan.centre) * scan.matrix
     return np.clip(field_of_view[1:] / detail.phase / 2, 3, _MOST_CYCLES)
-
-
-def _factor(normal: np.ndarray, ridge: float) -> np.ndarray:
-    """The lower Cholesky factor of a normal matrix plus the ridge. It overwrites the matrix."""
-    normal[np.diag_indices(len(normal))] += ridge
-    return linalg.cholesky(normal, lower=True, overwrite_a=True, check_finite=False)
 
 
 def lines_used(scan: Scan, encoding: Encoding, detail: Detail) -> np.ndarray:
@@ -256,9 +250,9 @@ class SliceModel:
         if self.problem.is_folded:
             noise = np.random.default_rng(index).standard_normal((*data.shape, 2), np.float32).view(np.complex64)
             of_noise = np.sum(conjugate * (noise[..., 0] @ decoding), axis=0) * np.float32(0.5**0.5)
-            firm = _factor(normal.copy("F"), _UNFOLDING_RIDGE)
+            firm = factor_with_ridge(normal.copy("F"), _UNFOLDING_RIDGE)
             unfolded = linalg.cho_solve((firm, True), np.column_stack([overlap, of_noise]), check_finite=False).T
-        factor = _factor(normal, RIDGE)
+        factor = factor_with_ridge(normal, RIDGE)
         if self.weights.max() > 1.001:
             plain = np.sum(conjugate * ((data * self._per_shot) @ decoding), axis=0)
         amplitude = linalg.cho_solve((factor, True), overlap, check_finite=False)

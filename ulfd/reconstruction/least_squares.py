@@ -16,6 +16,7 @@ from ulfd.model.image_encoding import ImageEncoding
 from ulfd.model.moving_head import MovingHead
 from ulfd.parallel import thread_map
 from ulfd.reconstruction.domain import Domain
+from ulfd.triangular import factor_with_ridge, lower_gram
 
 # In metres: the least spacing of the coarse points. On the simulated adult, two thirds of it saves each solve at most
 # one step, and takes as long to prepare as five steps do.
@@ -51,10 +52,9 @@ class Preconditioner:
             waves *= np.sqrt(strides.prod() * weights[lines, None]).astype(np.float32)
             if not len(points):
                 return (), np.zeros((0, 0))
-            # Only the upper triangle is worked out, which is all that the factorisation reads.
-            normal = blas.cherk(1, profiles, trans=0).conj() * blas.cherk(1, waves, trans=2)
-            normal[np.diag_indices(len(normal))] += _RIDGE + prior[tuple(index[:, points])] * scale**2 / 4
-            factor = linalg.cholesky(normal, overwrite_a=True, check_finite=False)
+            normal = lower_gram(profiles, "F")
+            normal *= lower_gram(waves.T, "F")
+            factor = factor_with_ridge(normal, _RIDGE + prior[tuple(index[:, points])] * scale**2 / 4)
             return tuple(index[:, points] // np.append(1, strides)[:, None]), factor
 
         self._slices = [each for each in thread_map(factored, range(model.shape[0])) if each[1].size]
@@ -64,7 +64,8 @@ class Preconditioner:
         coarse = self._down[0] @ scaled @ self._down[1].T
         change = np.zeros_like(coarse)
         for places, factor in self._slices:
-            change[places] = blas.ctrsv(factor, blas.ctrsv(factor, coarse[places], trans=2)) - coarse[places]
+            halfway = blas.ctrsv(factor, coarse[places], lower=1)
+            change[places] = blas.ctrsv(factor, halfway, lower=1, trans=2) - coarse[places]
         return (scaled + self._up[0] @ change @ self._up[1].T) * self._scale
 
 
