@@ -21,7 +21,7 @@ from ulfd.sensors.array import SensorArray
 from ulfd.sensors.coils import right_handed_frame
 
 # Threads save time only when there are more pairs of a wire and a point than this.
-_THREADED_WORK = 4_000_000
+_THREADED_WORK = 1_000_000
 
 
 class Profiles(NamedTuple):

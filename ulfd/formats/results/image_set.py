@@ -111,12 +111,14 @@ def write_track(path: Path, track: Track) -> None:
     it.
     """
     from mne.chpi import write_head_pos
-    from mne.transforms import rot_to_quat
+    from scipy.spatial.transform import Rotation
 
     to_head = np.linalg.inv(track.transforms)
     places = track.transforms[:, :3, 3]
     speeds = np.append(0, np.linalg.norm(np.diff(places, axis=0), axis=1) / np.maximum(np.diff(track.times), 1e-3))
-    turns, goodness = rot_to_quat(to_head[:, :3, :3]), np.tile([1, 0], (len(places), 1))
+    # The format keeps the vector part of the quaternion whose scalar part is not negative.
+    turns = Rotation.from_matrix(to_head[:, :3, :3]).as_quat(canonical=True)[:, :3]
+    goodness = np.tile([1, 0], (len(places), 1))
     with atomic_path(path) as partial:
         write_head_pos(partial, np.column_stack([track.times, turns, to_head[:, :3, 3], goodness, speeds]))
 
