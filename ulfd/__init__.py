@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from ulfd.formats.results.pose_file import LocatedPose
     from ulfd.remote.client import Client, Image
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 __all__ = [
     "Calibration",
     "Client",
