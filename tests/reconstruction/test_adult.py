@@ -148,3 +148,10 @@ def test_the_t2_map_shows_the_brain_and_nothing_absurd_in_the_neck(physical_cali
     assert np.mean(t2[seen.brain] > 0) > 0.95 and np.any(t2[~seen.head] > 0)
     # The tissues have 0.085 to 0.12 s, and no voxel is all fluid.
     assert t2[t2 > 0].min() > 0.06 and t2.max() < 0.25
+
+
+def test_a_movement_that_no_navigator_can_be_matched_to_marks_the_image(moving, physical_calibration):
+    scan = moving.scan(15)
+    scrambled = replace(scan.navigators, shots=scan.navigators.shots[:, np.random.default_rng(0).permutation(102)])
+    result = Reconstruction(replace(scan, navigators=scrambled), physical_calibration, asks_lines=False)
+    assert result.movement_warnings[0].startswith("No pose explains some navigators")

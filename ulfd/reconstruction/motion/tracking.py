@@ -9,7 +9,7 @@ from ulfd.model import allowances
 from ulfd.model.poses import SCALES, distance
 from ulfd.reconstruction.image_fit import DOUBTFUL, FAIR, ImageFit
 from ulfd.reconstruction.motion.brief import BriefMovements, undo_brief_movements
-from ulfd.reconstruction.motion.navigators import JUMP, STILL, Jumps, NavigatorPoses, fit_poses
+from ulfd.reconstruction.motion.navigators import JUMP, STILL, Jumps, NavigatorPoses, fit_poses, is_steady
 from ulfd.reconstruction.motion.slopes import improved_correction, is_inner, pose_slopes
 from ulfd.reconstruction.nuisance import Nuisance, TrackCorrection, per_line
 
@@ -69,7 +69,8 @@ def track_head(fit: ImageFit, asks_lines: bool, earlier: TrackQuality | None = N
         fit.trust[:] = 1
         fit.place(0 * fit.track)
     shift_noise = moving.shift_noise if moving else 0.0
-    places, misfit = (tracked.places, tracked.misfit) if tracked else (np.zeros(1, int), 0.0)
+    # Navigators that are unlike the image cannot be followed. That does no harm only if they are all alike.
+    places, misfit = (tracked.places, tracked.misfit) if tracked else (np.zeros(1, int), 1.0 - is_steady(fit.problem))
     # The last lines lie at the rim of what has been measured, where more lines would predict them better.
     courses = {span: course for span, course in courses.items() if span[1] + _LONG_GAP < len(fit.track)}
     if not asks_lines:
