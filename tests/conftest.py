@@ -24,6 +24,7 @@ from ulfd_sim.testing import Simulator
 ROOT = Path(__file__).resolve().parent.parent
 # The commit of each release that must keep working.
 RELEASES = {"0.1.0": "8b60a14", "0.2.0": "3825934"}
+LONGEST_FILES = ("test_tutorials", "test_dipoles", "test_browser", "test_mne_export", "test_registration")
 MAGNETOMETERS = SimulatedArray().load(ROOT)
 SIX_MM = {"sequence": SequenceSettings(matrix=(32, 32, 32), voxel_size=(0.006, 0.006, 0.006))}
 QUICK = {"sequence": SequenceSettings(matrix=(32, 16, 16), voxel_size=(0.006, 0.012, 0.012))}
@@ -168,7 +169,9 @@ def simulator(shared_simulator):
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
-    """Labs copy the examples, so those carry no marks of ours."""
+    # Labs copy the examples, so those carry no marks of ours.
     for item in items:
         if item.path.parent == ROOT / "examples":
             item.add_marker(pytest.mark.slow)
+    # A long file that came last would leave the other workers idle.
+    items.sort(key=lambda item: item.path.stem not in LONGEST_FILES)

@@ -5,14 +5,22 @@ from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
 from typing import TypeVar
 
+from ulfd.errors import InputError
+
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 
 def thread_count() -> int:
-    """The number of threads to use: one for each core that this process may run on, and at most 8."""
+    """The number of threads to use: one for each core that this process may run on, and at most 8.
+
+    The environment variable ULFD_THREADS can set another limit.
+    """
+    most = os.environ.get("ULFD_THREADS") or "8"
+    if not (most.isdecimal() and int(most)):
+        raise InputError(f"ULFD_THREADS is {most!r}. Set it to a whole number of 1 or more, or leave it unset.")
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return min(cores or 1, 8)
+    return min(cores or 1, int(most))
 
 
 def thread_map(function: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
