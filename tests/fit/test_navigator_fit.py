@@ -6,6 +6,10 @@ import pytest
 
 from conftest import findings, fit, quick_scene, worst_mm
 from rooms import planned_scan
+from ulfd.calibration.options import Options
+from ulfd.calibration.screening import Screening
+from ulfd.calibration.stages import Stages
+from ulfd.model.stray_fields import unit_dipoles
 from ulfd_sim.settings import SimulatorSettings
 from ulfd_sim.sources import ContinuousSignal
 
@@ -50,6 +54,23 @@ def test_navigators_limit_the_trapped_flux_that_the_lines_could_hide():
     scene, scan = scanned(trapped_flux=0.12e-6, seed=1)
     made = calibrated(scene, scan)
     assert worst_mm(scene, made) < made.predicted_error * 1e3 < 0.8e3 * from_lines_alone(scene, scan).predicted_error
+
+
+@pytest.mark.slow
+def test_navigators_and_lines_agree_on_the_sign_of_trapped_flux(monkeypatch):
+    monkeypatch.setattr("ulfd.calibration.stages.ON_A_HINT", ())
+    scene, scan = scanned(snr=15, trapped_flux=0.3e-6, seed=1)
+    cells = Stages(Screening(scan, scene.array, "the scan"), Options()).run()[0].hints.cells
+    dipoles = unit_dipoles(scene.array.positions, cells.places, scene.b0)
+    right, reversed_ = (replace(cells, sensing=sign * cells.sensing).test(dipoles)[0].max() for sign in (1, -1))
+    assert right > 1.5 * reversed_
+
+
+@pytest.mark.slow
+def test_navigators_still_count_where_the_echo_is_off_its_centre():
+    scene, scan = scanned(**UNEVEN)
+    made = calibrated(scene, replace(scan, lines=np.roll(scan.lines, 1, axis=2)))
+    assert worst_mm(scene, made) < made.predicted_error * 1e3 < 0.9e3 * bound_of_lines_alone()
 
 
 @pytest.mark.slow

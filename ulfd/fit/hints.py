@@ -143,7 +143,8 @@ class Hints:
         sensing, residual = np.zeros((0, len(q))), np.zeros(0)
         if self._navigators:
             nearest = np.argmin(np.sum(places**2, axis=1) - 2 * self._navigators.points @ places.T, axis=1)
-            sensing = self._navigators.response(np.eye(len(q), dtype=np.float32)[nearest]) / self.voxel
+            # Spins that precess faster than the fit has it lie less far along the readout than their voxel says.
+            sensing = -self._navigators.response(np.eye(len(q), dtype=np.float32)[nearest]) / self.voxel
             residual = self._navigators.residual
         # A gradient's flaws give smooth shifts that the navigators lack, so each kind of shot has its own.
         known = linalg.block_diag(linalg.orth(smooth / errors[:, None]), linalg.orth(sensing @ smooth, 1e-4))

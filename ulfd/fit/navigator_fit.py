@@ -31,6 +31,10 @@ _SOUND_SAMPLES = 0.7
 _FEWEST_SPARE = 40
 # The navigators' own smooth field is found in at most so many steps. They end at this change, in voxels.
 _MOST_STEPS, _SETTLED = 6, 0.02
+# In cycles over the field of view: the shifts of the echo along the readout that are tried first.
+_WINDINGS = np.linspace(-2, 2, 17)
+# A radian of phase is not worth fitting if it changes the navigators' pattern by under about 3 %.
+_PHASE_RIDGE = 1e-3
 _NUDGE = 1e-6
 
 
@@ -72,20 +76,17 @@ class NavigatorFit:
 
     def __init__(self, slices: Slices, navigators: np.ndarray) -> None:
         problem, fields = slices.model.problem, slices.encoding.fields
-        whiten = problem.noise.of_navigators
-        self._pooled = PooledNavigators.of(whiten(navigators))
-        # Unfiltered, the magnetisation has just the smooth moments that the lines measured. A filter would change them.
-        self.points = np.vstack([fit.points for fit in slices.fits])
-        contents = np.concatenate([fit.amplitude / fit.norm for fit in slices.fits])
-        given = fields.off_resonance(self.points)
-        contents *= np.exp(-2j * np.pi * fields.dephasing_time * given)
-        self._flux = whiten(slices.encoding.without_gradients().profiles(self.points)) * contents
+        self._pooled = PooledNavigators.of(problem.noise.of_navigators(navigators))
         self._times = cycles(navigators.shape[2]) / navigators.shape[2]
-
+        self.points = np.vstack([fit.points for fit in slices.fits])
+        given = fields.off_resonance(self.points)
         terms = monomials((self.points - self.points.mean(axis=0)) @ fields.frame.T / (2 * self.points.std()), 3)
+        along_readout = (self.points - fields.isocentre) @ np.linalg.inv(fields.voxel_axes)[0] / fields.matrix[0]
+        flux = _flux_at_echo(slices, self.points, given)
+        self._flux, mismatch = _rephased(flux, self._pooled.pattern, along_readout, terms[:, 1:10])
+
         harmonics = terms @ harmonic_tables()[:, 2].T
-        harmonics /= np.abs(harmonics).max(axis=0)
-        smooth = np.hstack([terms[:, 1:4], harmonics])
+        smooth = np.hstack([terms[:, 1:4], harmonics / np.abs(harmonics).max(axis=0)])
         # The phases are not linear in a strong field, so they are linearised about the navigators' own smooth one.
         own = np.zeros(smooth.shape[1])
         for _ in range(_MOST_STEPS):
@@ -98,15 +99,16 @@ class NavigatorFit:
             if np.abs(smooth @ step).max() < _SETTLED:
                 break
 
-        # Whatever else the model lacks counts as more noise.
-        spare = len(residual) - free.shape[1] - len(own)
-        excess = max(float(np.sum((residual - by_smooth @ own) ** 2)) / max(spare, 1), 1.0)
-        self.is_usable = spare >= _FEWEST_SPARE and self._mismatch() < allowances.NAVIGATOR_PATTERN
+        # What even that field leaves, beyond chance, counts as more noise.
+        spare = max(len(residual) - free.shape[1] - len(own), 1)
+        excess = float(np.sum((residual - by_smooth @ own) ** 2)) / spare - 1 - 2 * np.sqrt(2 / spare)
+        variance = 1 + allowances.NAVIGATOR_COHERENCE * max(excess, 0.0)
+        self.is_usable = spare >= _FEWEST_SPARE and mismatch < allowances.NAVIGATOR_PATTERN
         uneven = given + smooth @ own
         uneven -= terms[:, :4] @ np.linalg.lstsq(terms[:, :4], uneven)[0]
         voxel = np.linalg.norm(fields.voxel_axes[:, 0])
         doubt = np.hypot(allowances.NAVIGATOR_FIELD / voxel, allowances.NAVIGATOR_FIELD_SHARE * uneven.std())
-        self._whitening = _whitening(np.hstack([free, by_smooth[:, :3]]), by_smooth[:, 3:] * doubt, excess)
+        self._whitening = _whitening(np.hstack([free, by_smooth[:, :3]]), by_smooth[:, 3:] * doubt, variance)
         self.residual = self._whitening @ residual
 
     @classmethod
@@ -131,11 +133,6 @@ class NavigatorFit:
         slopes = self._flux * (waves @ turning)
         slopes -= (signal * (turning * inverse)) @ waves.T * (pooled.pattern.conj() @ self._flux)
         return _real(pooled.drifts - signal @ (pooled.weights * inverse)), slopes
-
-    def _mismatch(self) -> float:
-        """The share of the navigators' own pattern over the channels that the magnetisation does not give."""
-        flux = self._flux.sum(axis=1)
-        return float(np.sqrt(max(1 - abs(np.vdot(self._pooled.pattern, flux) / np.linalg.norm(flux)) ** 2, 0)))
 
     def _sensed(self, frequencies: np.ndarray) -> np.ndarray:
         return _real(self._slopes @ frequencies.astype(np.complex64))
@@ -167,6 +164,39 @@ class NavigatorFit:
         values, curvature = np.concatenate([estimate.of(effect) for effect in quadratic.effects]), rows.T @ rows
         sums = {name: getattr(quadratic, name) + curvature for name in ("slope", "variance", "noise")}
         return Inference(replace(quadratic, **sums), inference.score + rows.T @ self.residual + curvature @ values)
+
+
+def _flux_at_echo(slices: Slices, points: np.ndarray, frequencies: np.ndarray) -> np.ndarray:
+    """The whitened flux (C, N) that each of the slices' `points` gives at the centre of a navigator's echo."""
+    # Unfiltered, the magnetisation has just the smooth moments that the lines measured. A filter would change them.
+    contents = np.concatenate([fit.amplitude / fit.norm for fit in slices.fits])
+    contents *= np.exp(-2j * np.pi * slices.encoding.fields.dephasing_time * frequencies)
+    return slices.model.problem.noise.of_navigators(slices.encoding.without_gradients().profiles(points)) * contents
+
+
+def _rephased(
+    flux: np.ndarray, pattern: np.ndarray, along_readout: np.ndarray, terms: np.ndarray
+) -> tuple[np.ndarray, float]:
+    """The points' `flux` (C, N) under the smooth phase that best gives the navigators' `pattern`, and what that misses.
+
+    A read gradient that lags, or comes late, winds the phase that the lines show, and a navigator has none of that.
+    The points lie `along_readout` (N,) in fields of view, and the phase is a sum of the `terms` (N, any).
+    """
+
+    def missed(sums: np.ndarray) -> np.ndarray:
+        return np.sqrt(np.maximum(1 - np.abs(pattern.conj() @ sums / np.linalg.norm(sums, axis=0)) ** 2, 0))
+
+    windings = np.exp(2j * np.pi * np.outer(along_readout, _WINDINGS)).astype(np.complex64)
+    factors = windings[:, np.argmin(missed(flux @ windings))]
+    terms = np.column_stack([np.ones(len(terms)), terms]).astype(np.float32)
+    for _ in range(_MOST_STEPS):
+        sums = flux @ (factors[:, None] * terms)
+        sums /= np.vdot(pattern, sums[:, 0])
+        sums = _real((sums - np.outer(pattern, pattern.conj() @ sums)) * np.where(np.arange(terms.shape[1]), 1j, 1))
+        normal = sums[:, 1:].T @ sums[:, 1:] + _PHASE_RIDGE * np.eye(terms.shape[1] - 1)
+        phases = terms[:, 1:] @ np.linalg.solve(normal, sums[:, 1:].T @ sums[:, 0])
+        factors = factors * np.exp(-1j * phases).astype(np.complex64)
+    return flux * factors, float(missed(flux @ factors))
 
 
 def _real(values: np.ndarray) -> np.ndarray:

@@ -67,11 +67,19 @@ Origin: their prediction takes the object from a coarse grid, and leaves out the
 Raise the first if switching the gradient amplifiers on changes the field by more than a linear one.
 """
 
+NAVIGATOR_COHERENCE = 2.0
+"""What a calibration cannot explain of its navigators counts as this many times as much noise.
+
+Origin: it is mostly trapped flux that lies elsewhere than the fit has it, which misleads more than noise would. In
+simulated laboratories with strong flux, 1 made the bound tight, and 5 kept the navigators from finding the flux.
+Raise it if calibrations that report trapped flux differ from each other by more than their bounds.
+"""
+
 NAVIGATOR_PATTERN = 0.1
 """A calibration ignores its navigators if the fitted object misses this share of their pattern over the channels.
 
 Origin: the same error of the object makes an uneven B0 look like trapped flux, of 0.2 mm at this size. Simulated spin
-echoes miss up to 0.03. A gradient echo can miss 0.4, as its wound phase hides from the lines what a navigator sees.
+echoes miss up to 0.04. A gradient echo can miss far more, as its wound phase hides much from the lines.
 Raise it only if a real scanner's spin echoes miss more, and calibrations with and without navigators then agree.
 """
 
