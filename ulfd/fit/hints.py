@@ -140,14 +140,14 @@ class Hints:
         places, q = (np.column_stack([np.bincount(cell, weights * x) / information for x in p.T]) for p in (points, q))
         shifts = np.bincount(cell, (density.conj() * self._pulls[self._is_body]).real) / information
         errors, smooth = self.voxel / np.sqrt(2 * information), self._smooth_shifts(q, _FITTED_DEGREE)
-        sensing, residual = np.zeros((0, len(q))), np.zeros(0)
+        sensing, residual, of_navigators = np.zeros((0, len(q))), np.zeros(0), np.zeros((0, 0))
         if self._navigators:
             nearest = np.argmin(np.sum(places**2, axis=1) - 2 * self._navigators.points @ places.T, axis=1)
             # Spins that precess faster than the fit has it lie less far along the readout than their voxel says.
             sensing = -self._navigators.response(np.eye(len(q), dtype=np.float32)[nearest]) / self.voxel
-            residual = self._navigators.residual
+            residual, of_navigators = self._navigators.residual, linalg.orth(sensing @ smooth, 1e-4)
         # A gradient's flaws give smooth shifts that the navigators lack, so each kind of shot has its own.
-        known = linalg.block_diag(linalg.orth(smooth / errors[:, None]), linalg.orth(sensing @ smooth, 1e-4))
+        known = linalg.block_diag(np.linalg.qr(smooth / errors[:, None])[0], of_navigators)
         return Cells(places, errors, sensing, np.concatenate([shifts * self.voxel / errors, residual]), known)
 
     def beyond_smooth(self, at_cells: np.ndarray, at_surface: np.ndarray) -> np.ndarray:
