@@ -117,6 +117,9 @@ class NavigatorFit:
         navigators = slices.model.problem.navigators
         if navigators is None or slices.encoding.mapping.model != "physical":
             return None
+        # Under a chirp, a delay that is still being fitted gives its channel another frequency.
+        if np.any(slices.encoding.array.delays != slices.model.problem.array.delays):
+            return None
         navigators = navigators[np.isfinite(navigators).all(axis=(1, 2)) & navigators.any(axis=(1, 2))]
         fit = cls(slices, navigators) if len(navigators) else None
         return fit if fit and fit.is_usable else None
