@@ -21,7 +21,8 @@ class Options:
     sphere_radius: the inner radius of a spherical phantom, which then helps to fix the scale
     tolerance:     a calibration whose predicted error is larger than this is rejected
     is_check:      whether the result is only compared with a calibration of the same helmet. Its predicted error then
-                   leaves out trapped flux that is too weak to find, as that moves neither mapping
+                   leaves out trapped flux that is too weak to find, as that moves neither mapping. A small misfit
+                   counts in that error, and its cause is not sought
     """
 
     method: Method = "likelihood"

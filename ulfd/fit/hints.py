@@ -32,7 +32,7 @@ _FITTED_DEGREE = 3
 
 @dataclass(frozen=True)
 class Cells:
-    """The `shifts` (M,) along the readout that a residual shows at some `places` (M, 3), and their `errors`, in metres.
+    """What a residual shows of shifts along the readout at some `places` (M, 3), with their `errors` (M,) in metres.
 
     `sensing` (R, M) says how a metre of shift at each place changes the R numbers that the navigators give, if the scan
     has any. `observed` (M + R,) are the shifts that the lines show, over their errors, and then those numbers. `known`
