@@ -1,11 +1,14 @@
 from dataclasses import replace
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 
 from conftest import MAGNETOMETERS, fit
+from ulfd.calibration.commission.measure import _passed_on
+from ulfd.model.harmonics import sphere_directions
 from ulfd.sensors.uncertainty import Uncertainty
-from ulfd.sensors.whole_array import aligned, closest_modes, share_of_scatter
+from ulfd.sensors.whole_array import aligned, closest_modes, mode_shifts, share_of_scatter
 from ulfd_sim.flaws import true_array
 from ulfd_sim.settings import Flaws
 
@@ -19,6 +22,17 @@ def test_the_whole_arrays_share_is_what_random_helmets_have():
 def test_an_aligned_array_is_neither_shifted_nor_turned():
     helmet = aligned(true_array(MAGNETOMETERS, Flaws(coil_offset=2e-3)), MAGNETOMETERS, scale=0.01)
     assert closest_modes(MAGNETOMETERS, helmet) == pytest.approx([0, 0, 0, 0, 0, 0, 0.01], abs=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("modes", "shift", "turn"), [([0, 1, 2], 1e-4, 0), ([2], 1e-4 / 3**0.5, 0), ([3, 4, 5], 0, 1e-4), ([6], 0, 0)]
+)
+def test_a_helmet_states_the_shift_and_turn_that_its_errors_pass_on(modes, shift, turn):
+    outline = MAGNETOMETERS.positions.mean(axis=0) + 0.08 * sphere_directions(200)
+    pulls = 1e-4 * mode_shifts(MAGNETOMETERS, outline).reshape(-1, 7)[:, modes]
+    scan = SimpleNamespace(array=MAGNETOMETERS, outline=outline, pulls=pulls)
+    variances = _passed_on(SimpleNamespace(covariance_of=lambda rows: rows @ rows.T), scan)
+    assert variances == pytest.approx([shift**2, turn**2], abs=1e-11)
 
 
 def test_what_the_array_states_reaches_the_bound_and_not_the_mapping(quick, quick_calibration):

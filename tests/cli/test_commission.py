@@ -11,7 +11,7 @@ from ulfd.calibration.commission.pooling import pool
 from ulfd.fit.effects.coils import CoilSize
 from ulfd.formats.helmets.load import load_array
 from ulfd.formats.mrd.read import read_scan
-from ulfd.sensors.whole_array import aligned, closest_modes
+from ulfd.sensors.whole_array import aligned, closest_modes, modes_of_height, share_of_scatter
 from ulfd.signal.shot_plan import short_plan
 from ulfd_sim.flaws import true_array
 from ulfd_sim.settings import Flaws
@@ -40,6 +40,10 @@ def test_two_scans_measure_the_helmet_in_its_own_frame(realistic, tmp_path):
     assert helmet.uncertainty.offset / 2 < miss < min(0.3e-3, 1.5 * helmet.uncertainty.offset)
     assert np.degrees(np.sqrt(np.sum((helmet.normals - truth.normals) ** 2) / 204)) < 0.5
     assert helmet.crosstalk == pytest.approx(0.005, abs=0.001) and helmet.gradients.uncertainty < 0.003
+    # A scan hardly shows the coils' height, so most of the shift that an error of it causes is passed on.
+    inherited = 3 * helmet.uncertainty.shift**2 - np.trace(share_of_scatter(scene.array)[:3, :3])
+    of_height = scene.array.uncertainty.height * np.linalg.norm(modes_of_height(scene.array)[:3])
+    assert 0.5 < np.sqrt(inherited) / of_height < 2
     whole = load_array("helmet.yaml", folder=tmp_path)
     assert len(whole) == 306 and len(whole.chips[0]) == 102
 

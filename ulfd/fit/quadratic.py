@@ -75,14 +75,20 @@ class Joint:
         """The likeliest values of all the effects, for this score."""
         return self._inverse @ score
 
-    def regression(self, weights: np.ndarray, effects: Sequence[Effect]) -> tuple[np.ndarray, float]:
-        """How the likeliest sum `weights @ values` follows the values of `effects`, when those are held.
+    @property
+    def covariance(self) -> np.ndarray:
+        """The covariance of the values of all the effects."""
+        return self._inverse
 
-        It returns that sum's slope by each of their values, and the variance that it then still has.
+    def regression(self, weights: np.ndarray, effects: Sequence[Effect]) -> tuple[np.ndarray, np.ndarray]:
+        """How the likeliest sums `weights @ values` follow the values of `effects`, when those are held.
+
+        It returns each sum's slope by each of their values, and the variance that the sum then still has.
         """
         given, with_all = self._quadratic.index(*effects), weights @ self._inverse
-        slopes = with_all[given] @ balanced_inverse(self._inverse[np.ix_(given, given)])
-        return slopes, max(float(with_all @ weights - slopes @ with_all[given]), 0.0)
+        slopes = with_all[..., given] @ balanced_inverse(self._inverse[np.ix_(given, given)])
+        variances = np.sum(with_all * weights, axis=-1) - np.sum(slopes * with_all[..., given], axis=-1)
+        return slopes, np.maximum(variances, 0.0)
 
     def completed(self, score: np.ndarray, effects: Sequence[Effect], values: np.ndarray) -> np.ndarray:
         """The likeliest values of all the effects, when those of `effects` are held at the given `values`."""

@@ -52,6 +52,8 @@ class HelmetEvidence:
     quadratic: the curvature of the log-likelihood in the helmet's effects alone, and `score` its gradient
     gradients: the gradient coils' nonlinearity, if the scan shows it
     sphere:    the size that the phantom comes out at, if its radius is known
+    outline:   (N, 3), points around the phantom, in metres
+    pulls:     for each of the helmet's effects, how far (3 N, size) a unit of each value moves the image there
     """
 
     array: SensorArray
@@ -60,6 +62,8 @@ class HelmetEvidence:
     score: np.ndarray
     gradients: KnownGradients | None
     sphere: SphereSize | None
+    outline: np.ndarray
+    pulls: dict[type[Effect], np.ndarray]
     shots: int
     snr: float
 
@@ -85,7 +89,8 @@ def helmet_evidence(
         dict.fromkeys(fit.effects, ABSENT) | fit.posterior.choice | fit.scatters.widths | dict.fromkeys(helmet, 1.0)
     )
     joint = Joint(fit.scatters.quadratic, widths)
-    marginal = joint.marginal(*helmet)
+    marginal, tangents = joint.marginal(*helmet), fit.tangents(solution.region)
+    pulls, _ = joint.regression(_by_all_values(fit, tangents.reshape(-1, tangents.shape[2])), helmet)
     return HelmetEvidence(
         array=fit.problem.array,
         faults=tuple(screening.faults),
@@ -93,23 +98,33 @@ def helmet_evidence(
         score=marginal.rows @ fit.score,
         gradients=_gradients(fit),
         sphere=_sphere_size(edge, fit, joint, helmet) if edge else None,
+        outline=fit.encoding.mapping.to_array(solution.region),
+        pulls=_by_kind(pulls, helmet),
         shots=int(scan.averages.sum()),
         snr=solution.snr,
     )
 
 
+def _by_all_values(fit: Fit, slopes: np.ndarray) -> np.ndarray:
+    """Extend `slopes` by the posterior's values to all values. Scatters move the image only through other effects."""
+    whole = np.zeros((*slopes.shape[:-1], len(fit.score)))
+    whole[..., fit.scatters.quadratic.index(*fit.posterior.inference.quadratic.effects)] = slopes
+    return whole
+
+
+def _by_kind(slopes: np.ndarray, helmet: list[Effect]) -> dict[type[Effect], np.ndarray]:
+    ends = np.cumsum([effect.size for effect in helmet])
+    return dict(zip(map(type, helmet), np.split(slopes, ends[:-1], axis=-1), strict=True))
+
+
 def _sphere_size(edge: Edge, fit: Fit, joint: Joint, helmet: list[Effect]) -> SphereSize:
     excess, by_value = (MEAN_RADIUS @ each / edge.radius for each in bulge_of_fit(edge, fit))
     fitted = np.concatenate([fit.estimate.of(effect) for effect in fit.effects])
-    # The scatters move the image only through the other effects.
-    weights = np.zeros(len(fitted))
-    weights[fit.scatters.quadratic.index(*fit.posterior.inference.quadratic.effects)] = by_value
-    sizes = [effect.size for effect in helmet]
-    excess += weights @ (joint.completed(fit.score, helmet, np.zeros(sum(sizes))) - fitted)
+    weights, as_given = _by_all_values(fit, by_value), np.zeros(sum(effect.size for effect in helmet))
+    excess += weights @ (joint.completed(fit.score, helmet, as_given) - fitted)
     slopes, variance = joint.regression(weights, helmet)
     variance += (MEAN_RADIUS @ edge.covariance @ MEAN_RADIUS + _RADIUS_ERROR**2) / edge.radius**2
-    by_kind = dict(zip(map(type, helmet), np.split(slopes, np.cumsum(sizes)[:-1]), strict=True))
-    return SphereSize(float(excess), by_kind, variance)
+    return SphereSize(float(excess), _by_kind(slopes, helmet), float(variance))
 
 
 def _gradients(fit: Fit) -> KnownGradients | None:

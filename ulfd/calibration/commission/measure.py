@@ -81,7 +81,7 @@ def commission(
         measured,
         name="helmet.yaml",
         ignored=array.ignored,
-        uncertainty=_uncertainty(pooled, given, scale_error),
+        uncertainty=_uncertainty(pooled, by_scan, scale_error),
         gradients=_gradients(by_scan),
     ).with_sensors(_corrected(sensor, array, given, measured, area) for sensor in array.sensors)
     if not helmet.delays.any():
@@ -186,12 +186,28 @@ def _scale(pooled: Pooled, by_scan: list[HelmetEvidence]) -> tuple[float, float,
     return 0.0, float(np.sqrt(variance)), [note] if height.log_factor > CLEAR else []
 
 
-def _uncertainty(pooled: Pooled, given: SensorArray, scale_error: float) -> Uncertainty:
+def _passed_on(pooled: Pooled, scan: HelmetEvidence) -> tuple[float, float]:
+    """The variances of the shift and of the turn that the helmet's remaining errors give to every later image.
+
+    Commissioning leaves just those errors of the coils that look like a change of the image. They therefore move it
+    further than independent errors of the same size would. A helmet cannot state a shear or a bend, so these count as
+    the turn that moves the phantom's outline as far. A change of size is left out, as the scale has its own error.
+    """
+    count, modes = len(scan.outline), whole_array.mode_shifts(scan.array, scan.outline).reshape(-1, 7)
+    unscaled = np.eye(3 * count) - np.outer(modes[:, 6], np.linalg.pinv(modes)[6])
+    covariance = (unscaled @ pooled.covariance_of(scan.pulls) @ unscaled.T).reshape(count, 3, count, 3)
+    whole, common = np.einsum("iaia->", covariance) / count, np.einsum("iaja->", covariance) / count**2
+    return common / 3, (whole - common) / (2 * scan.outline.var(axis=0).sum())
+
+
+def _uncertainty(pooled: Pooled, by_scan: list[HelmetEvidence], scale_error: float) -> Uncertainty:
     def rms(values: np.ndarray) -> float:
         return float(np.sqrt(np.mean(values**2)))
 
     # The frame is the given array's, and is known as well as that said it was.
-    frame = np.sqrt(np.diag(whole_array.share_of_scatter(given) + whole_array.stated_covariance(given)))
+    given = by_scan[0].array
+    frame = np.diag(whole_array.share_of_scatter(given) + whole_array.stated_covariance(given))
+    shift, turn = np.mean([_passed_on(pooled, scan) for scan in by_scan], axis=0)
     offset = rms(pooled.errors(CoilOffsets))
     return Uncertainty(
         offset=offset,
@@ -201,8 +217,8 @@ def _uncertainty(pooled: Pooled, given: SensorArray, scale_error: float) -> Unce
         width=rms(pooled.deviations(CoilSize)) / 2,
         height=offset / np.sqrt(len(given.chips[0])),
         crosstalk=rms(pooled.deviations(Crosstalk)) if pooled.has(Crosstalk) else given.uncertainty.crosstalk,
-        shift=rms(frame[:3]),
-        turn=rms(frame[3:6]),
+        shift=float(np.sqrt(frame[:3].mean() + shift)),
+        turn=float(np.sqrt(frame[3:6].mean() + turn)),
         scale=scale_error,
     )
 

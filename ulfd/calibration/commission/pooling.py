@@ -77,6 +77,11 @@ class Pooled:
         effect, covariance = self._effect(kind), self.evidence(kind).covariance
         return effect.errors(covariance) if isinstance(effect, Scatter) else np.sqrt(np.diag(covariance))
 
+    def covariance_of(self, slopes: dict[type[Effect], np.ndarray]) -> np.ndarray:
+        """The covariance of any quantities that have these `slopes` (any, size) by each kind of effect's values."""
+        rows = np.hstack([slopes[type(effect)] for effect in self.quadratic.effects])
+        return rows @ self._joint.covariance @ rows.T
+
     def scatter(self, kind: type[Scatter]) -> float:
         """The root-mean-square size of a scatter's values."""
         effect = self._effect(kind)
