@@ -87,17 +87,7 @@ class NavigatorFit:
 
         harmonics = terms @ harmonic_tables()[:, 2].T
         smooth = np.hstack([terms[:, 1:4], harmonics / np.abs(harmonics).max(axis=0)])
-        # The phases are not linear in a strong field, so they are linearised about the navigators' own smooth one.
-        own = np.zeros(smooth.shape[1])
-        for _ in range(_MOST_STEPS):
-            misfit, self._slopes = self._linearised(given + smooth @ own)
-            free = np.linalg.qr(self._free(problem, terms))[0]
-            by_smooth, misfit = (each - free @ (free.T @ each) for each in (self._sensed(smooth), misfit))
-            residual = misfit + by_smooth @ own
-            step = np.linalg.solve(by_smooth.T @ by_smooth + np.eye(len(own)), by_smooth.T @ residual) - own
-            own += step
-            if np.abs(smooth @ step).max() < _SETTLED:
-                break
+        own, residual, by_smooth, free = self._own_field(given, smooth, _room_drifts(problem, self._pooled), terms)
 
         # What even that field leaves, beyond chance, counts as more noise.
         spare = max(len(residual) - free.shape[1] - len(own), 1)
@@ -124,6 +114,28 @@ class NavigatorFit:
         fit = cls(slices, navigators) if len(navigators) else None
         return fit if fit and fit.is_usable else None
 
+    def _own_field(
+        self, given: np.ndarray, smooth: np.ndarray, of_room: np.ndarray, terms: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+        """Linearise the drifts about the navigators' own field, because phases are not linear in a strong one.
+
+        That field is the `given` frequencies (N,) plus a sum of the `smooth` ones (N, K). It returns that sum's weights
+        (K,), what the given frequencies leave of the drifts (2C,), the drifts' slopes by the weights (2C, K), and the
+        orthonormal drifts (2C, any) that say nothing of the fields, which are taken out of both.
+        """
+        own = np.zeros(smooth.shape[1])
+        for _ in range(_MOST_STEPS):
+            misfit, self._slopes = self._linearised(given + smooth @ own)
+            # A decay is an imaginary frequency.
+            free = np.linalg.qr(np.hstack([of_room, self._sensed(1j * terms[:, 1:])]))[0]
+            by_smooth, misfit = (each - free @ (free.T @ each) for each in (self._sensed(smooth), misfit))
+            residual = misfit + by_smooth @ own
+            step = np.linalg.solve(by_smooth.T @ by_smooth + np.eye(len(own)), by_smooth.T @ residual) - own
+            own += step
+            if np.abs(smooth @ step).max() < _SETTLED:
+                break
+        return own, residual, by_smooth, free
+
     def _linearised(self, frequencies: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """What these `frequencies` (N,) leave of the drifts (2C,), and the drifts' slopes (C, N) by each of them."""
         pooled, phases = self._pooled, (-2 * np.pi * np.outer(frequencies, self._times)).astype(np.float32)
@@ -139,13 +151,6 @@ class NavigatorFit:
 
     def _sensed(self, frequencies: np.ndarray) -> np.ndarray:
         return _real(self._slopes @ frequencies.astype(np.complex64))
-
-    def _free(self, problem: Problem, terms: np.ndarray) -> np.ndarray:
-        """The drifts (2C, any) that say nothing of the fields. A tone near the Larmor frequency gives one as well."""
-        room = [distant_patterns(problem.array), *([] if problem.noise.tones is None else [problem.noise.tones])]
-        patterns = np.column_stack([self._pooled.pattern, problem.noise.of_navigators(np.hstack(room))])
-        # A decay is an imaginary frequency.
-        return np.hstack([_real(patterns), _real(1j * patterns), self._sensed(1j * terms[:, 1:])])
 
     def response(self, frequencies: np.ndarray) -> np.ndarray:
         """What each pattern of `frequencies` (N, any), in voxels along the readout, would add to the `residual`."""
@@ -167,6 +172,13 @@ class NavigatorFit:
         values, curvature = np.concatenate([estimate.of(effect) for effect in quadratic.effects]), rows.T @ rows
         sums = {name: getattr(quadratic, name) + curvature for name in ("slope", "variance", "noise")}
         return Inference(replace(quadratic, **sums), inference.score + rows.T @ self.residual + curvature @ values)
+
+
+def _room_drifts(problem: Problem, pooled: PooledNavigators) -> np.ndarray:
+    """The drifts (2C, any) of a factor that all channels share, and those of a tone near the Larmor frequency."""
+    room = [distant_patterns(problem.array), *([] if problem.noise.tones is None else [problem.noise.tones])]
+    patterns = np.column_stack([pooled.pattern, problem.noise.of_navigators(np.hstack(room))])
+    return np.hstack([_real(patterns), _real(1j * patterns)])
 
 
 def _flux_at_echo(slices: Slices, points: np.ndarray, frequencies: np.ndarray) -> np.ndarray:
