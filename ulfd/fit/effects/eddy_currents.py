@@ -79,10 +79,12 @@ class EddyField(FieldEffect):
         if not outcome.is_clear:
             return None
         scale, unit = (larmor / PROTON_HZ_PER_TESLA * 1e6, "µT") if larmor else (100, "% of B0")
-        text = (
-            f"a field like that of eddy currents in the walls has {share * scale:.1f} ± {error * scale:.1f} {unit} "
-            "across B0 at the echo, which is corrected"
-        )
+        size = f"has {share * scale:.1f} ± {error * scale:.1f} {unit} across B0 at the echo, which is corrected"
+        if share < 2 * error:
+            # Its gradient, or its course during the encoding, is then what shows.
+            most = (share + 2 * error) * scale
+            size = f"shows, and is corrected; across B0 at the echo it is under {most:.1f} {unit}"
+        text = f"a field like that of eddy currents in the walls {size}"
         if self.context.b0_is_given:
             text += "; a wrongly stated direction of B0 would look much the same"
         return Finding("Eddy field", text, {"eddy_field_across_b0": share})
