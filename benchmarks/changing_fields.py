@@ -22,7 +22,7 @@ from rig import Rig, error_mm
 
 STRONG = REALISTIC.model_copy(update={"eddy_field": 2e-6, "gradient_lag": 0.05, "trapped_flux": 0.2e-6})
 # A head takes three times as long as a calibration, so only the first scanners get one.
-SEEDS, HEADS = range(4), 2
+SEEDS, HEADS = range(8), 2
 # Of the daemon's plan, which repeats the central lines. That is ten minutes of scanning.
 LINES = 600
 CASE = "2 µT of eddy field at the echo, 5 % lag and 0.2 µT trapped"

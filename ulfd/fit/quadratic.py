@@ -13,6 +13,11 @@ from ulfd.fit.effect import Effect
 # Effects that are fitted, each with the factor by which the data have widened its prior.
 Choice = dict[Effect, float]
 
+# A slope counts as at least this share of what its variance suggests. Sound fits keep above 0.7 in every direction.
+_LEAST_SLOPE = 0.6
+# That is judged beside priors which are this many times as wide as usual, since the data may widen them.
+_WIDE_PRIOR = 6.0
+
 
 @dataclass(frozen=True)
 class Quadratic:
@@ -39,6 +44,27 @@ class Quadratic:
     def index(self, *effects: Effect) -> np.ndarray:
         """Where the values of these effects stand in the vector."""
         return np.concatenate([self._index[effect] for effect in effects])
+
+    def missing_slope(self, effects: Sequence[Effect], usual: float) -> np.ndarray | None:
+        """What must be added to the slope among these `effects` to make Newton's steps safe, or None if nothing.
+
+        The slope is measured with the noisy magnetisation, and is `usual` times the variance in most directions. Where
+        two effects nearly cancel, as an eddy field's decay and a lagging gradient do, it can come out near zero or
+        below. A step would then overshoot without limit. The solution itself does not depend on the slope.
+        """
+        block, prior = (
+            np.ix_(*[self.index(*effects)] * 2),
+            np.diag(prior_precision(dict.fromkeys(effects, _WIDE_PRIOR))),
+        )
+        found, expected = (self.slope[block] + self.slope[block].T) / 2 + prior, usual * self.variance[block] + prior
+        scale = np.sqrt(np.outer(np.diag(expected), np.diag(expected)))
+        try:
+            shares, directions = linalg.eigh(found / scale, expected / scale, subset_by_value=(-np.inf, _LEAST_SLOPE))
+        except ValueError:
+            # No slope could save such a fit, and the verdict rejects it.
+            return None
+        pulls = (expected / scale) @ directions
+        return (pulls * (_LEAST_SLOPE - shares)) @ pulls.T * scale if len(shares) else None
 
     def largest_shift(self, displacement: np.ndarray) -> float:
         """The longest shift of any point, in metres, for these weights of `terms` along x, y and z."""

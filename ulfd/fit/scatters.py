@@ -3,6 +3,7 @@
 They have hundreds of values, so they are integrated out. That makes it cheap to choose among the other effects.
 """
 
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -62,6 +63,18 @@ class Scatters:
         if all(1 / _SAME_WIDTH < widths[effect] / width < _SAME_WIDTH for effect, width in self.widths.items()):
             return self
         return Scatters(self.quadratic, {effect.name: width for effect, width in widths.items()})
+
+    def steadied(self) -> "Scatters":
+        """The same, with the slope of the other effects raised wherever it is too low to step by."""
+        whole, moving = self.quadratic, [effect for effect in self._others if effect.role is not Role.WATCHED]
+        index = whole.index(*moving)
+        felt = index[np.diag(whole.variance)[index] > 0]
+        usual = float(np.median(whole.slope[felt, felt] / whole.variance[felt, felt]))
+        if (missing := self._rest.quadratic.missing_slope(moving, usual)) is None:
+            return self
+        slope = whole.slope.copy()
+        slope[np.ix_(index, index)] += missing
+        return Scatters(replace(whole, slope=slope), {effect.name: width for effect, width in self.widths.items()})
 
     def inference(self, score: np.ndarray) -> Inference:
         """The inference for the other effects, with the scatters integrated out."""

@@ -71,7 +71,8 @@ def solve(problem: Problem, effects: Sequence[Effect], estimate: Estimate, detai
         last = estimate, slices.residual_energy(), _noise_gain(slices)
         if since_curvature > _CURVATURE_LASTS * detail.read:
             linear, since_curvature = Linearisation(slices, effects, estimate), 0.0
-            scatters = Scatters(linear.quadratic, estimate.widths)
+            scatters = Scatters(linear.quadratic, estimate.widths).steadied()
+            linear.quadratic = scatters.quadratic
         values = np.concatenate([estimate.of(effect) for effect in effects])
         score = linear.score(slices, values)
         if not np.all(np.isfinite(score)):

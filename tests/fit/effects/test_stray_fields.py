@@ -14,8 +14,9 @@ from ulfd.compat.for_older_clients import FILE_NAME, save_for_older_clients
 from ulfd.daemon.config import SequenceSettings
 from ulfd.formats.results.calibration_file import parse_calibration, save_calibration
 from ulfd.reconstruction.reconstruct import Reconstruction
+from ulfd.signal.shot_plan import short_plan
 from ulfd_sim.scene import Scene
-from ulfd_sim.settings import REALISTIC, Phantom
+from ulfd_sim.settings import REALISTIC, TYPICAL_FLAWS, Phantom
 
 FIELDS = {"eddy_field": 2e-6, "eddy_times": (0.04,), "eddy_direction": (0.5, 0.2, -1), "gradient_lag": 0.05}
 BALL = Phantom(centre=(0.01, 0.02, 0.0), radius=0.045)
@@ -44,6 +45,18 @@ def test_an_eddy_field_along_b0_does_not_make_the_fit_diverge():
     scene = Scene(MAGNETOMETERS, sequence=SequenceSettings(matrix=(48, 20, 20), voxel_size=(0.004, 0.0096, 0.0096)))
     scene = replace(scene, physics=physics)
     calibration = fit(scene, scene.scan(30), b0=None)
+    assert worst_mm(scene, calibration) < calibration.predicted_error * 1e3 < 1
+
+
+@pytest.mark.slow
+def test_a_lag_beside_a_decaying_eddy_field_does_not_make_the_fit_of_single_coils_diverge():
+    """The two nearly cancel in one direction, where the measured slope of the score is then negative."""
+    fields = {"eddy_field": 2e-6, "gradient_lag": 0.05, "trapped_flux": 0.2e-6, "seed": 1}
+    scene = Scene(MAGNETOMETERS, sequence=SequenceSettings(matrix=(48, 20, 20), voxel_size=(0.004, 0.0096, 0.0096)))
+    scene = replace(
+        scene, physics=REALISTIC.model_copy(update=fields), flaws=TYPICAL_FLAWS.model_copy(update={"seed": 1})
+    )
+    calibration = fit(scene, scene.scan(12, 1, short_plan(scene.matrix, scene.voxel_size, 600)), b0=None)
     assert worst_mm(scene, calibration) < calibration.predicted_error * 1e3 < 1
 
 
