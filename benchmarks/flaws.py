@@ -50,7 +50,7 @@ FIRST_RELEASE = """
 import pickle, sys
 from ulfd.calibration.calibrate import calibrate
 from ulfd.calibration.options import Options
-from ulfd.signal.scan import Scan
+from ulfd.imaging.scan import Scan
 from ulfd.formats.calibration_file import array_from_document
 document, scans, q = pickle.load(sys.stdin.buffer)
 array = array_from_document(document)
