@@ -14,7 +14,7 @@ from ulfd.fit.effects.distortion import Distortion
 from ulfd.fit.effects.pose import Pose
 from ulfd.fit.grid import FINE
 from ulfd.fit.inference import error_covariance
-from ulfd.fit.solver import solve
+from ulfd.fit.solver import Linearisation, solve
 from ulfd.model.encoding import Encoding
 from ulfd.model.polynomial import PolynomialMapping
 from ulfd.model.scanner import Scanner
@@ -36,11 +36,11 @@ class LeftAmplifier(Effect):
         return {SignalChange(lambda _, fit: fit.seen.value * left): np.ones((1, 1))}
 
 
-def solved(scene, gain, snr):
+def solved(scene, gain, snr, offset=1e-3):
     scan = scene.scan(snr)
     scan.lines[:, scene.array.positions[:, 0] < 0] *= gain
     problem, truth = Screening(scan, scene.array, "the scan").problem(), scene.truth()
-    mapping = PolynomialMapping.affine(np.array(truth["A_m"]), np.array(truth["b_m"]) + 1e-3)
+    mapping = PolynomialMapping.affine(np.array(truth["A_m"]), np.array(truth["b_m"]) + offset)
     start = Encoding(Scanner.nominal(scene.matrix, mapping, scene.b0, problem.array))
     effects = [Pose(FitContext(start, scan, np.arange(0), "auto", True)), LeftAmplifier()]
     with threadpool_limits(1, "blas"):
@@ -73,3 +73,20 @@ def test_an_undersampled_fit_is_as_steep_as_its_noise_implies(quick):
     quadratic = made.posterior.inference.quadratic
     ratios = np.linalg.eigvals(np.linalg.solve(quadratic.variance, quadratic.slope)).real
     assert ratios.min() > 0.85 and ratios.max() < 1.3
+
+
+def test_a_sudden_long_step_is_not_taken_on_an_old_curvature(quick, monkeypatch):
+    """Flaws that trade places can outdate a curvature within one short step. Its next step is then nonsense."""
+    sound, true_score, moves, spoiled = solved(quick, 1.0, 20, 0.5e-3), Linearisation.score, [], []
+
+    def score(linear, slices, values):
+        moves.append(linear.size(values))
+        if not values.any() or spoiled:
+            return true_score(linear, slices, values)
+        spoiled.append(values * 0.014 / moves[-1])
+        return true_score(linear, slices, values) + linear.quadratic.slope @ spoiled[0]
+
+    monkeypatch.setattr(Linearisation, "score", score)
+    fit, q = solved(quick, 1.0, 20, 0.5e-3), quick.probes[0]
+    assert spoiled and fit.converged and max(moves) < 3e-3
+    assert fit.encoding.mapping.to_array(q) == pytest.approx(sound.encoding.mapping.to_array(q), abs=2e-5)

@@ -31,6 +31,8 @@ _LONGEST_STEP = 0.015
 _CURVATURE_LASTS = 0.4
 # A step that raises the residual's energy by this factor has gone too far, and is halved up to so many times.
 _OVERSHOOT, _MOST_HALVINGS = 1.05, 3
+# A long step that is this many times the last one is taken only on a fresh curvature.
+_LEAP = 5.0
 _DIVERGED = (
     "The fit diverged: the lines do not agree with any one geometry, and the data do not say why. "
     "Scan again with the object held still."
@@ -83,9 +85,14 @@ def solve(problem: Problem, effects: Sequence[Effect], estimate: Estimate, detai
         if any(effect.changes_b0 for effect in effects) and (navigators := NavigatorFit.of(slices)):
             inference = navigators.added_to(inference, effects, estimate)
         posterior = select(inference.given(choice))
-        step, choice = scatters.completed(score, posterior.values) - values, posterior.choice
+        step = scatters.completed(score, posterior.values) - values
         if not np.isfinite(size := linear.size(step)):
             raise NoSolution(_DIVERGED)
+        # Flaws that are much alike can trade places while the mapping hardly moves, and so outdate the curvature.
+        if since_curvature > 0 and size > max(_WANDERING, _LEAP * sizes[-1]):
+            since_curvature = np.inf
+            continue
+        choice = posterior.choice
         values += step * min(1.0, _LONGEST_STEP / max(size, 1e-12))
         estimate = replace(
             estimate,
