@@ -24,6 +24,7 @@ from ulfd.fit.effects.harmonics import GradientNonlinearity
 from ulfd.fit.effects.pose import FieldDirection, Pose
 from ulfd.fit.effects.relaxation import Relaxation
 from ulfd.fit.effects.shots import Movement
+from ulfd.fit.effects.trapped_flux import TrappedFlux
 from ulfd.fit.grid import (
     COARSE,
     FEWEST_CYCLES,
@@ -32,6 +33,7 @@ from ulfd.fit.grid import (
     Detail,
     for_concomitant_fields,
     for_single_coils,
+    for_trapped_flux,
     survey_detail,
 )
 from ulfd.fit.hints import Hints
@@ -184,6 +186,8 @@ class Stages:
             self._kinds = (*self._kinds, *more)
             if CoilOffsets in self._kinds:
                 detail = for_single_coils(detail)
+            if TrappedFlux in self._kinds:
+                detail = for_trapped_flux(detail)
             # A misplaced coil shows first as a gain, which must not be left to stand in for it.
             problem, estimate = fit.problem, fit.estimate.without(Gains) if CoilOffsets in more else fit.estimate
             del fit

@@ -40,6 +40,8 @@ SHARP = Detail(read=0.004, phase=0.0075, profile_scale=0.048)
 
 # A gradient echo winds the magnetisation's phase, which brings strong signal to the rim of the lines.
 _WOUND_SCALE = 0.028
+# No fit has this many slices.
+_EVERY_SLICE = 1000
 
 
 def for_concomitant_fields(detail: Detail, mapping: PhysicalMapping, snr: float) -> Detail:
@@ -67,6 +69,15 @@ def for_single_coils(detail: Detail) -> Detail:
     slices will do, because their error is small beside that of the coils.
     """
     return replace(detail, read=0.006 if detail.phase == FINE.phase else detail.read, curvature_slices=12)
+
+
+def for_trapped_flux(detail: Detail) -> Detail:
+    """The detail to use when trapped flux is fitted. The curvature is then taken from every slice.
+
+    A dipole beyond one end of the readout acts on only the last slice or two of the object. If those were skipped, its
+    curvature would come out several times too low. Noise would then pass for flux, and the steps would overshoot.
+    """
+    return replace(detail, curvature_slices=_EVERY_SLICE)
 
 
 @dataclass(frozen=True)

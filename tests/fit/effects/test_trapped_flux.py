@@ -3,7 +3,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from conftest import findings, fit, quick_scene, worst_mm
+from conftest import MAGNETOMETERS, findings, fit, quick_scene, worst_mm
 from rooms import rooms, scan_in
 from ulfd import load_calibration
 from ulfd.calibration.options import Options
@@ -16,6 +16,8 @@ from ulfd.fit.slices import lines_used
 from ulfd.formats.results.calibration_file import save_calibration
 from ulfd.model.encoding import Encoding
 from ulfd.model.stray_fields import Chirp
+from ulfd_sim.scene import Scene
+from ulfd_sim.settings import REALISTIC
 
 
 @pytest.mark.slow
@@ -53,3 +55,12 @@ def test_flux_that_is_too_weak_to_find_counts_in_the_bound_until_more_signal_rul
 
     (clean, weak), (_, strong) = hidden(3), hidden(30)
     assert strong < 0.4e-3 and weak > 0.6e-3 and clean < weak / 2
+
+
+@pytest.mark.slow
+def test_noise_in_the_objects_last_slices_cannot_pass_for_trapped_flux():
+    """A curvature that skips those slices finds a dipole in this scan, and the calibration is then 1 mm off."""
+    scene = Scene(MAGNETOMETERS, physics=REALISTIC.model_copy(update={"seed": 4}))
+    central = scene.every_step[np.linalg.norm(scene.every_step - 24, axis=1) <= 9.6]
+    calibration = fit(scene, scene.scan(5, 23, central), b0=None)
+    assert not calibration.solution.mapping.stray_fields and worst_mm(scene, calibration) < 0.5
