@@ -140,9 +140,11 @@ def echoes() -> None:
     gain = noise(2)[0] / noise(2, "train")[0]
     row(f"four echoes, {delays[1] * 1e3:.1f} ms apart", f"SNR gain {gain:.3f}; theory {theory:.3f}", "within 10 %")
     ratios = train.t2.data[seen.brain][is_pure] / true_t2
+    # The map is zero where the echoes leave T2 too uncertain.
+    left_out, ratios = np.mean(ratios == 0), ratios[ratios > 0]
     row(
         "their T2 in grey and white matter",
-        f"median {np.median(ratios):.3f} of the true; rms error {np.std(ratios):.0%}",
+        f"median {np.median(ratios):.3f} of the true; rms error {np.std(ratios):.0%}; {left_out:.1%} left out",
         "10 %",
     )
 
