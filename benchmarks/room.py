@@ -20,7 +20,7 @@ from ulfd.calibration.result import Calibration
 from ulfd.fit.problem import NoSolution
 from ulfd.formats.helmets.yaml_file import write_array_yaml
 from ulfd.formats.report.figures import room_spectra, save_png
-from ulfd.reconstruction.reconstruct import reconstruct_and_verify
+from ulfd.reconstruction.checked import reconstruct_and_verify
 from ulfd.sensors.array import SensorArray
 from ulfd.signal.shot_plan import accelerated_plan
 from ulfd_sim.settings import SimulatorSettings

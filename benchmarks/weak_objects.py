@@ -9,7 +9,7 @@ import numpy as np
 
 from common import MAGNETOMETERS, ROOT, fit, in_parallel, row, run
 from ulfd.daemon.config import SequenceSettings
-from ulfd.reconstruction.reconstruct import reconstruct_and_verify
+from ulfd.reconstruction.checked import reconstruct_and_verify
 from ulfd.signal.shot_plan import full_plan
 from ulfd_sim.scene import Scene
 from ulfd_sim.settings import REALISTIC, Jump, Motion

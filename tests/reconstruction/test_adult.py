@@ -10,8 +10,9 @@ from heads import ADULT, Comparison, Sitting, excursion
 from ulfd.calibration.calibrate import calibrate
 from ulfd.calibration.options import Options
 from ulfd.daemon.config import SequenceSettings
+from ulfd.reconstruction.checked import reconstruct_and_verify
 from ulfd.reconstruction.motion.navigators import quick_poses
-from ulfd.reconstruction.reconstruct import Reconstruction, reconstruct_and_verify
+from ulfd.reconstruction.reconstruct import Reconstruction
 from ulfd.signal.shot_plan import accelerated_plan
 from ulfd_sim.scene import Scene
 from ulfd_sim.settings import REALISTIC, Flaws, Jump, Motion

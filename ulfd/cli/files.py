@@ -172,7 +172,7 @@ def verify(
     It exits with status 3 if it has drifted, or the scan is inconsistent.
     """
     from ulfd.formats.mrd.read import read_scan
-    from ulfd.reconstruction.reconstruct import reconstruct_and_verify
+    from ulfd.reconstruction.checked import reconstruct_and_verify
 
     limit, stored = quantity("--tolerance", tolerance, 1e-5, 0.02), accepted_calibration(calibration)
     data = read_scan(scan, stored.array, shot_by_shot=True)

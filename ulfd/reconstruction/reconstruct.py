@@ -1,16 +1,14 @@
 """Images in the array frame, by the scanner's own model. docs/imaging.md describes the steps."""
 
-from collections.abc import Callable, Mapping
-from dataclasses import replace
-from functools import cached_property, partial
-from typing import Any, NamedTuple
+from collections.abc import Mapping
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
 from ulfd.calibration.result import Calibration
 from ulfd.calibration.room_report import RoomReport, room_report
-from ulfd.calibration.verify import Verification, verify
 from ulfd.model import allowances
 from ulfd.model.poses import ShownAt, Track, as_matrices
 from ulfd.reconstruction import echoes
@@ -260,67 +258,3 @@ class Reconstruction:
             / unit
         )
         return Images(self.image, self.tracked.main, prepared, noise, unit, scan.sequence, pure, train)
-
-
-# Channels' gains that have changed by less than this, rms, are not worth a second reconstruction.
-_SAME_GAINS = 0.005
-
-
-def _corrections(check: Verification, tracked: TrackedScan) -> dict[str, Any]:
-    """The `leave_out` and `gains` that a check calls for, or nothing if the `tracked` scan can stand as it is."""
-    # Faults that a failed fit names are guesses; they must not thin out the image.
-    faults = check.channel_faults if check.drift is not None else ()
-    sick = tuple(fault.channel for fault in faults if tracked.uses(fault.channel))
-    return {"leave_out": sick, "gains": check.gains} if sick or np.std([1, *check.gains.values()]) > _SAME_GAINS else {}
-
-
-def work_ahead(
-    stages: Stages, scan: Scan, choices: Choices, tolerance: float | None, to_come: np.ndarray | None = None
-) -> tuple[Verification | None, Choices]:
-    """Work out those `stages` of a scan that its shots allow. `to_come` is as in `stage_ends`.
-
-    With a `tolerance`, it returns what `Stages.check` does, and the choices with the corrections that this calls for.
-    """
-    ends = stages.ends(scan, choices, to_come)
-    check = stages.check(scan, ends, choices, tolerance) if tolerance else None
-    if check and (opening := stages.last(scan, ends[:1], choices)):
-        choices = replace(choices, **_corrections(check, opening))
-    stages.last(scan, ends, choices)
-    return check, choices
-
-
-def reconstruct_and_verify(
-    scan: Scan, calibration: Calibration, tolerance: float, stages: Stages | None = None, **options: Any
-) -> tuple[Callable[[], Reconstruction], Verification]:
-    """Verify the calibration on a subject's scan, and prepare its reconstruction. Each needs the other.
-
-    The verification sees the scan as if the head had kept still, so that movement cannot pass for a drift. It is of the
-    calibration that the `stages` judge, if those are given. The reconstruction is returned as a function to call, and
-    leaves out the channels that the verification finds sick.
-    """
-    stages, source = stages or Stages(calibration), options.get("source", "the scan")
-    reconstruct = partial(Reconstruction, scan, calibration, stages=stages, **options)
-    plain = Choices(options.get("shown_at", "first"), source=source)
-    early, choices = work_ahead(stages, scan, plain, tolerance)
-    first = reconstruct(leave_out=choices.leave_out, gains=choices.gains)
-    # The opening's check stands unless the whole scan shows something that its own shots could not.
-    is_continued = early and first.tracked.origin is stages.last(scan, stages.ends(scan, plain)[:1], choices)
-    if early and is_continued and first.tracked.quality.unnavigated <= tolerance and not first.movement_warnings:
-        return lambda: first, early
-    if choices != plain:
-        first = reconstruct()
-    checked = partial(verify, calibration=stages.judged, tolerance=tolerance, source=source)
-    check = checked(first.tracked.motion_corrected)
-    is_spoiled = check.outcome == "inconsistent" or (check.outcome != "holds" and first.movement_warnings)
-    if is_spoiled and first.tracked.quality.unnavigated:
-        # Under a calibration that has drifted the lines do not fit, which can pass for a movement.
-        unmoved = reconstruct(asks_lines=False)
-        if (other := checked(unmoved.tracked.motion_corrected)).outcome == "drifted":
-            reconstruct, first, check = partial(reconstruct, asks_lines=False), unmoved, other
-    # A fit that failed cannot say whether the scan is weak or spoiled, but the image can.
-    has_failed = check.outcome == "cannot tell" and check.drift is None
-    if check.outcome != "holds" and (doubts := first.warnings if has_failed else first.movement_warnings):
-        check = replace(check, outcome="inconsistent", message=doubts[0], channel_faults=(), gains={})
-    if corrections := _corrections(check, first.tracked):
-        return partial(reconstruct, **corrections), check
-    return lambda: first, check

@@ -19,11 +19,11 @@ from ulfd.formats.mrd.read import read_scan
 from ulfd.formats.results.calibration_file import timestamp
 from ulfd.formats.results.image_file import write_image
 from ulfd.formats.results.provenance import Provenance, coverage_fields
-from ulfd.reconstruction.checked import checked_image
+from ulfd.reconstruction.checked import checked_image, work_ahead
 from ulfd.reconstruction.coverage import Coverage, coverage_of
 from ulfd.reconstruction.fourier_images import uncalibrated_image
 from ulfd.reconstruction.images import Images
-from ulfd.reconstruction.reconstruct import Reconstruction, work_ahead
+from ulfd.reconstruction.reconstruct import Reconstruction
 from ulfd.reconstruction.stages import Stages
 from ulfd.reconstruction.tracked import Choices
 from ulfd.volumes import Volume
