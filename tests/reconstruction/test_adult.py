@@ -10,12 +10,12 @@ from heads import ADULT, Comparison, Sitting, excursion
 from ulfd.calibration.calibrate import calibrate
 from ulfd.calibration.options import Options
 from ulfd.daemon.config import SequenceSettings
-from ulfd.reconstruction.checked import reconstruct_and_verify
+from ulfd.reconstruction.checked import checked_image, reconstruct_and_verify
 from ulfd.reconstruction.motion.navigators import quick_poses
 from ulfd.reconstruction.reconstruct import Reconstruction
-from ulfd.signal.shot_plan import accelerated_plan
+from ulfd.signal.shot_plan import accelerated_plan, full_plan
 from ulfd_sim.scene import Scene
-from ulfd_sim.settings import REALISTIC, Flaws, Jump, Motion
+from ulfd_sim.settings import REALISTIC, Flaws, Jump, Motion, Phantom
 
 pytestmark = pytest.mark.slow
 
@@ -140,6 +140,36 @@ def test_a_central_shot_with_no_polarisation_is_no_movement(coughing, physical_c
     scan = coughing.moving(Motion()).scan(15)
     scan.lines[3] = scan.noise[:, :20]
     assert Reconstruction(scan, physical_calibration).track.largest == 0
+
+
+def _reversed(scan, channels):
+    signs = np.where(np.isin(scan.channels, channels), -1, 1).astype(np.float32)[:, None]
+    navigators = replace(scan.navigators, shots=scan.navigators.shots * signs)
+    return replace(scan, lines=scan.lines * signs, navigators=navigators)
+
+
+def test_a_channel_that_was_reversed_after_the_calibration_is_no_movement():
+    sequence = SequenceSettings(matrix=(24, 12, 12), voxel_size=(0.008, 0.016, 0.016))
+    sphere = Scene(MAGNETOMETERS, sequence=sequence)
+    calibration = calibrate(sphere.scan(40), MAGNETOMETERS, Options())
+    sitting = Sitting(replace(sphere, phantom=Phantom(shape="head")), full_plan(sphere.matrix, sphere.voxel_size))
+    checked = checked_image(_reversed(sitting.scan(16), ["MEG 0121"]), calibration, 0.5e-3)
+    assert not checked.doubts and checked.result.track.largest == 0 and checked.check.outcome == "holds"
+    assert [fault.channel for fault in checked.check.channel_faults] == ["MEG 0121"]
+
+
+def test_a_reversed_channel_does_not_hide_a_brief_movement(coughing, physical_calibration):
+    checked = checked_image(_reversed(coughing.scan(15), ["MEG 2641"]), physical_calibration, 0.5e-3)
+    assert not checked.doubts and [fault.channel for fault in checked.check.channel_faults] == ["MEG 2641"]
+    assert coughing.track_errors(checked.result.track)[0].max() < 0.7
+
+
+def test_shots_with_no_polarisation_do_not_fail_the_check(coughing, physical_calibration):
+    scan, failed = coughing.moving(Motion()).scan(8), [16, 33, 42]
+    scan.lines[failed] = scan.noise[:, :60].reshape(-1, 3, 20).swapaxes(0, 1)
+    checked = checked_image(scan, physical_calibration, 1e-3)
+    assert not checked.doubts and checked.check.drift < 1e-3
+    assert np.flatnonzero(checked.result.is_dropped).tolist() == failed
 
 
 def test_the_t2_map_shows_the_brain_and_nothing_absurd_in_the_neck(physical_calibration):

@@ -70,6 +70,19 @@ def _corrections(check: Verification, tracked: TrackedScan) -> dict[str, Any]:
     return {"leave_out": sick, "gains": check.gains} if sick or np.std([1, *check.gains.values()]) > _SAME_GAINS else {}
 
 
+def _verify_lines(result: Reconstruction, calibration: Calibration, tolerance: float, source: str) -> Verification:
+    """Check the calibration on the lines as a still head would have given them.
+
+    One failed shot can ruin the check's fit. The image drops such lines, so the check is then tried without them too.
+    """
+    scan = result.tracked.motion_corrected
+    check = verify(scan, calibration, tolerance, source)
+    if check.outcome != "inconsistent" or not result.is_dropped.any():
+        return check
+    without = verify(scan.take_lines(np.flatnonzero(~result.is_dropped)), calibration, tolerance, source)
+    return check if without.drift is None else without
+
+
 def work_ahead(
     stages: Stages, scan: Scan, choices: Choices, tolerance: float | None, to_come: np.ndarray | None = None
 ) -> tuple[Verification | None, Choices]:
@@ -105,18 +118,24 @@ def reconstruct_and_verify(
         return lambda: first, early
     if choices != plain:
         first = reconstruct()
-    checked = partial(verify, calibration=stages.judged, tolerance=tolerance, source=source)
-    check = checked(first.tracked.motion_corrected)
+    checked = partial(_verify_lines, calibration=stages.judged, tolerance=tolerance, source=source)
+    with_all_channels, check = first.tracked, checked(first)
+    # After a drift, or a change of some channels, the lines do not fit. Either can pass for a movement.
     is_spoiled = check.outcome == "inconsistent" or (check.outcome != "holds" and first.movement_warnings)
     if is_spoiled and first.tracked.quality.unnavigated:
-        # Under a calibration that has drifted the lines do not fit, which can pass for a movement.
         unmoved = reconstruct(asks_lines=False)
-        if (other := checked(unmoved.tracked.motion_corrected)).outcome == "drifted":
+        if (other := checked(unmoved)).outcome == "drifted":
             reconstruct, first, check = partial(reconstruct, asks_lines=False), unmoved, other
+        elif _corrections(other, with_all_channels):
+            check = other
+    has_moved = first.tracked.quality.unnavigated or first.movement_warnings
+    if has_moved and (corrections := _corrections(check, with_all_channels)):
+        first = reconstruct(**corrections)
+        check = checked(first)
     # A fit that failed cannot say whether the scan is weak or spoiled, but the image can.
     has_failed = check.outcome == "cannot tell" and check.drift is None
     if check.outcome != "holds" and (doubts := first.warnings if has_failed else first.movement_warnings):
         check = replace(check, outcome="inconsistent", message=doubts[0], channel_faults=(), gains={})
-    if corrections := _corrections(check, first.tracked):
+    if corrections := _corrections(check, with_all_channels):
         return partial(reconstruct, **corrections), check
     return lambda: first, check
