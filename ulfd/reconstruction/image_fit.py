@@ -31,6 +31,8 @@ ROUGH, FAIR, EXACT = 0.05, 0.02, 0.005
 _USUAL_SCATTER = np.array([0.02, 0.1])
 # A line that is in doubt still counts where no other says anything.
 DOUBTFUL = 0.01
+# The trust in a line that the image contradicts, which all but leaves it out.
+DROPPED = DOUBTFUL**2
 # A line is spoiled if its factor is this far off, or this share of its energy is unexplained; if few lines are.
 _SPOILED_FACTOR, _SPOILED_SHARE, _MOST_SPOILED = 0.5, 0.15, 0.05
 # A line's residual is compared with that of this many lines around it.

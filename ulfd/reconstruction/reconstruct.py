@@ -13,7 +13,7 @@ from ulfd.model import allowances
 from ulfd.model.poses import ShownAt, Track, as_matrices
 from ulfd.reconstruction import echoes
 from ulfd.reconstruction.coverage import Coverage, coverage_of
-from ulfd.reconstruction.image_fit import DOUBTFUL, FAIR, ImageFit
+from ulfd.reconstruction.image_fit import DROPPED, FAIR, ImageFit
 from ulfd.reconstruction.images import EchoImages, Images
 from ulfd.reconstruction.motion.shared_track import SharedTrack
 from ulfd.reconstruction.motion.verdict import movement_warnings
@@ -162,7 +162,7 @@ class Reconstruction:
     def is_dropped(self) -> np.ndarray:
         """For each line of the main preparation, whether the solved image contradicts it, and so has left it out."""
         assert self._solved
-        return self._fit.trust <= DOUBTFUL**2
+        return self._fit.trust <= DROPPED
 
     @cached_property
     def _others(self) -> dict[int, OtherImage]:

@@ -11,7 +11,7 @@ from ulfd.model.encoding import Encoding
 from ulfd.model.moving_head import MovingHead
 from ulfd.model.scanner import ScanState
 from ulfd.reconstruction.eddy_field import echo_field, offset_of
-from ulfd.reconstruction.image_fit import DOUBTFUL, EXACT, ROUGH, ImageFit
+from ulfd.reconstruction.image_fit import DROPPED, EXACT, ROUGH, ImageFit
 from ulfd.reconstruction.least_squares import least_squares
 from ulfd.reconstruction.nuisance import per_line
 from ulfd.reconstruction.output_grid import windowed
@@ -30,7 +30,7 @@ def settle(
     fit.solve(tolerance)
     if len(spoiled := fit.spoiled_lines(predicted := fit.predicted)):
         # The image must first forget them, and then the survey.
-        fit.trust[spoiled] = DOUBTFUL**2
+        fit.trust[spoiled] = DROPPED
         fit.solve(tolerance / 3)
         fit.survey(fit.motion_corrected(), fits_encoding_time)
         fit.solve(tolerance / 3)

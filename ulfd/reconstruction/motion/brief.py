@@ -12,7 +12,7 @@ import numpy as np
 
 from ulfd.model import allowances
 from ulfd.model.poses import SCALES, distance
-from ulfd.reconstruction.image_fit import DOUBTFUL, FAIR, ImageFit
+from ulfd.reconstruction.image_fit import DROPPED, FAIR, ImageFit
 from ulfd.reconstruction.motion.navigators import STILL
 from ulfd.reconstruction.motion.slopes import improved_correction, is_inner, pose_slopes
 from ulfd.reconstruction.nuisance import Nuisance, TrackCorrection, per_line
@@ -67,7 +67,7 @@ def undo_brief_movements(fit: ImageFit, places: np.ndarray) -> BriefMovements | 
         return undo_brief_movements(fit, places)
     if run and len(spoiled := fit.spoiled_lines(fit.predicted)):
         # A shot that failed spoils the image, and its neighbours then seem to have moved.
-        fit.trust[spoiled] = DOUBTFUL**2
+        fit.trust[spoiled] = DROPPED
         fit.solve(FAIR / 10)
         run = _most_evident_run(fit, places)
     while run and len(runs) < _MOST_RUNS:
